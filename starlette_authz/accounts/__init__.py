@@ -1,0 +1,1 @@
+"""Prove who someone is: users, passwords, throttling and outside providers."""

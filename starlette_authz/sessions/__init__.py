@@ -1,0 +1,1 @@
+"""Remember who signed in: tickets, expiry, revocation and the store protocol."""

@@ -1,0 +1,1 @@
+"""Memory, Redis, SQL and file back ends for the protocols of the other folders."""

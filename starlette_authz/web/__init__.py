@@ -1,0 +1,1 @@
+"""ASGI: the middleware, its cookie, the cross-site check, denials, guards and sign-in pages."""
