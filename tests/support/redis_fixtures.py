@@ -1,0 +1,29 @@
+import itertools
+
+import pytest
+
+from tests.support.redis_servers import DURABLE, RedisServer
+
+DATABASES = 1024
+_turns = itertools.count()
+
+
+@pytest.fixture(scope="session")
+def shared_redis(tmp_path_factory):
+    with RedisServer(tmp_path_factory.mktemp("redis"), "--databases", DATABASES) as server:
+        yield server
+
+
+@pytest.fixture
+def redis_url(shared_redis):
+    """An empty database on a server that other tests use too."""
+    shared_redis.ask("FLUSHALL")
+    # Databases take turns, so that a straggler from the test before cannot write into this one.
+    return f"{shared_redis.url}/{next(_turns) % DATABASES}"
+
+
+@pytest.fixture
+def redis_server(tmp_path_factory):
+    """A private server with a `url`, to `freeze`, `thaw`, `kill` and `start` again with its data."""
+    with RedisServer(tmp_path_factory.mktemp("redis"), *DURABLE) as server:
+        yield server
