@@ -1,0 +1,142 @@
+"""One URL rule, checked as it is written."""
+
+import inspect
+import re
+from collections.abc import Iterable
+from typing import Literal
+
+from ..base.arguments import Names, read_names
+from ..base.errors import ConfigError
+from .addresses import read_addresses
+from .conditions import Condition, ConditionFunction
+from .patterns import Pattern, read_pattern, read_patterns
+from .subjects import read_subject
+
+Effect = Literal["allow", "deny", "only"]
+Match = Literal["any", "all"]
+
+
+class Rule:
+    """What `allow`, `deny` and `only` return. Its repr is the call that makes it."""
+
+    def __init__(
+        self,
+        effect: Effect,
+        paths: Iterable[Names],
+        origin: str,
+        users: Names | None = None,
+        roles: Names | None = None,
+        methods: Names | None = None,
+        ips: Names | None = None,
+        when: ConditionFunction | str | None = None,
+        match: Match = "any",
+    ) -> None:
+        def names(value: Names | None, key: str) -> tuple[str, ...]:
+            return () if value is None else read_names(value, f"{origin}: {key}")
+
+        self._effect = effect
+        self._origin = origin
+        self._patterns = _read_paths(paths, origin)
+        # Arguments as they were written. An empty one was left out.
+        self._users = names(users, "users")
+        self._roles = names(roles, "roles")
+        self._methods = tuple(_read_method(method, origin) for method in names(methods, "methods"))
+        self._ips = names(ips, "ips")
+        self._match = match
+        self._subject = read_subject(self._users, self._roles, match, origin)
+        self._addresses = read_addresses(self._ips, f"{origin}: ips") if self._ips else None
+        if isinstance(when, str) and not when.strip():
+            raise ConfigError(f"{origin}: when is empty. Name a condition, or leave the argument out.")
+        self._when = when if when is None or isinstance(when, str) else Condition(when, origin)
+
+    def _arguments(self) -> dict[str, str | list[str]]:
+        """The keyword arguments that were given, with a condition by its name."""
+        lists = {"users": self._users, "roles": self._roles, "methods": self._methods, "ips": self._ips}
+        arguments: dict[str, str | list[str]] = {key: list(value) for key, value in lists.items() if value}
+        if self._when is not None:
+            arguments["when"] = self._when if isinstance(self._when, str) else self._when.name
+        if self._subject.needs_both:
+            arguments["match"] = "all"
+        return arguments
+
+    def __repr__(self) -> str:
+        words = [repr(pattern.text) for pattern in self._patterns]
+        for key, value in self._arguments().items():
+            words.append(f"{key}={value[0] if isinstance(value, list) and len(value) == 1 else value!r}")
+        return f"{self._effect}({', '.join(words)})"
+
+    def __str__(self) -> str:
+        return f"{self!r} at {self._origin}"
+
+
+def allow(
+    *paths: Names,
+    users: Names | None = None,
+    roles: Names | None = None,
+    methods: Names | None = None,
+    ips: Names | None = None,
+    when: ConditionFunction | str | None = None,
+    match: Match = "any",
+) -> Rule:
+    """Admit the requests that fit every argument given. It shuts nobody out: see `only`.
+
+    `users` takes names, `*` (everyone), `?` (guests) and `@` (signed in). With `users` and `roles`,
+    either suffices unless `match="all"`. `when` is a function, or the name of one in `conditions`.
+    """
+    return Rule("allow", paths, _caller(), users, roles, methods, ips, when, match)
+
+
+def deny(
+    *paths: Names,
+    users: Names | None = None,
+    roles: Names | None = None,
+    methods: Names | None = None,
+    ips: Names | None = None,
+    when: ConditionFunction | str | None = None,
+    match: Match = "any",
+) -> Rule:
+    """Refuse the requests that fit every argument given, in any letter case, and whenever in doubt."""
+    return Rule("deny", paths, _caller(), users, roles, methods, ips, when, match)
+
+
+def only(
+    *paths: Names,
+    users: Names | None = None,
+    roles: Names | None = None,
+    methods: Names | None = None,
+    ips: Names | None = None,
+    when: ConditionFunction | str | None = None,
+    match: Match = "any",
+) -> Rule:
+    """Admit as `allow` does, and refuse everyone else on the same paths and methods."""
+    return Rule("only", paths, _caller(), users, roles, methods, ips, when, match)
+
+
+def _caller() -> str:
+    """Return the file and line that called the function that calls this one."""
+    frame = inspect.currentframe()
+    for _ in range(2):
+        frame = frame.f_back if frame else None
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else "an unknown place"
+
+
+def _read_paths(paths: Iterable[Names], origin: str) -> tuple[Pattern, ...]:
+    patterns: list[Pattern] = []
+    for value in paths:
+        found = read_patterns(value, origin)
+        if not found:
+            raise ConfigError(f"{origin}: the list of paths is empty. Write '/**' for every path.")
+        patterns += found
+    return tuple(patterns) or (read_pattern("/**", origin),)
+
+
+def _read_method(text: str, origin: str) -> str:
+    method = text.upper()
+    if method in ("WEBSOCKET", "WS"):
+        raise ConfigError(f"{origin}: methods holds {text!r}. A WebSocket handshake counts as 'GET'.")
+    if method in ("ANY", "ALL") or not re.fullmatch(r"[A-Z][A-Z0-9_-]*", method):
+        raise ConfigError(
+            f"{origin}: methods holds {text!r}. List HTTP methods, as in 'GET, POST', "
+            "or leave the argument out for all of them."
+        )
+    return method

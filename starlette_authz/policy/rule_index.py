@@ -1,0 +1,111 @@
+"""URL rules compiled for deciding."""
+
+from collections.abc import Iterator, Sequence
+
+from ..base.decision import Decision
+from ..base.user import GUEST, User
+from .path_index import PathIndex
+from .patterns import Pattern, route_pattern
+from .role_lookup import RoleLookup
+from .rule_entry import Entry, GetRequest, entries_of
+from .rule_warnings import rule_warnings
+from .rules import Rules
+
+_EXEMPT = Decision(True, "sign-in routes are open unless a rule refuses the address")
+
+
+class RuleIndex:
+    """Answers for a set of rules. Methods are upper-case, and paths have passed `path_problem`."""
+
+    def __init__(self, rules: Rules, roles: RoleLookup) -> None:
+        self.entries = tuple(entries_of(rules, roles))
+        self.default = Decision(
+            rules._default == "allow", f"no rule matches, and the default is to {rules._default}"
+        )
+        self._paths = PathIndex((entry.pattern, entry) for entry in self.entries)
+
+    def decide(
+        self, user: User, method: str, path: str, address: str | None, get_request: GetRequest
+    ) -> Decision:
+        """Return the decision of the first rule that matches, or the default."""
+        folded = path.casefold()
+        is_tidy = "\\" not in path and "//" not in path
+        for entry in self._paths.find(folded) if is_tidy else self._candidates(folded):
+            if entry.methods is not None and method not in entry.methods:
+                continue
+            if entry.is_for is not None and not entry.is_for(user):
+                continue
+            if entry.is_plain and is_tidy and (entry.fold or folded == path):
+                return entry.decision
+            if entry.fits_address(address) and entry.fits_path_and_condition(user, path, get_request):
+                return entry.decision
+        return self.default
+
+    def decide_exempt(self, method: str, path: str, address: str | None) -> Decision:
+        """Decide for a sign-in route, which only a rule that refuses by address alone can close."""
+        for entry in self._on(method, path):
+            is_unconditional = entry.condition is None
+            if entry.allows:
+                # Whomever it admits from this address must be able to sign in from there.
+                is_relevant = entry.addresses or (is_unconditional and entry.subject.has_all_guests)
+                if is_relevant and entry.fits_address(address):
+                    return _EXEMPT
+            elif entry.is_remainder:
+                if entry.rule._addresses and not entry.rule._addresses.holds(address):
+                    return entry.decision
+            elif (
+                entry.addresses and is_unconditional and entry.is_for is None and entry.fits_address(address)
+            ):
+                return entry.decision
+        return _EXEMPT
+
+    def is_open_to_everyone(self, method: str, path: str, address: str | None) -> bool:
+        """Whether the request is allowed whoever sends it."""
+        guests_are_in = members_are_in = False
+        for entry in self._on(method, path):
+            subject = entry.subject
+            if not entry.fits_address(address):
+                continue
+            if not entry.allows:
+                if (subject.may_have_guests and not guests_are_in) or (
+                    subject.may_have_members and not members_are_in
+                ):
+                    return False
+            elif entry.condition is None:
+                guests_are_in |= subject.has_all_guests
+                members_are_in |= subject.has_all_members
+                if guests_are_in and members_are_in:
+                    return True
+        return bool(self.default)
+
+    def guest_access(self, method: str, route_path_template: str) -> bool | None:
+        """True if guests are admitted to every path of a route, False if to none, None if it depends."""
+        route = route_pattern(route_path_template)
+        outcomes = set()
+        for entry in self.overlapping(route):
+            if entry.fits_method(method) and (entry.is_for is None or entry.is_for(GUEST)):
+                outcomes.add(entry.allows)
+                if not entry.addresses and not entry.condition and entry.covers(route):
+                    break
+        else:
+            outcomes.add(bool(self.default))
+        return outcomes.pop() if len(outcomes) == 1 else None
+
+    def overlapping(self, pattern: Pattern) -> Iterator[Entry]:
+        """Return, in order, the entries that may match some path of a pattern."""
+        return (entry for entry in self._paths.near(pattern) if entry.overlaps(pattern))
+
+    def warnings(self) -> list[str]:
+        """Describe the rules that cannot do what they seem to."""
+        return rule_warnings(self.entries, self._paths, allows_by_default=bool(self.default))
+
+    def _on(self, method: str, path: str) -> Iterator[Entry]:
+        candidates = self._candidates(path.casefold())
+        return (entry for entry in candidates if entry.fits_method(method) and entry.fits_path(path))
+
+    def _candidates(self, folded_path: str) -> Sequence[Entry]:
+        found = self._paths.find(folded_path)
+        if "\\" not in folded_path:
+            return found
+        found += self._paths.find(folded_path.replace("\\", "/"))
+        return sorted(set(found), key=lambda entry: entry.number)
