@@ -28,7 +28,7 @@ def split_path(path: str) -> list[str]:
 
 
 class Pattern:
-    """A parsed pattern. In its methods `fold` ignores letter case, and `typed` holds captures to their type."""
+    """A parsed pattern. `fold` ignores letter case, and `typed` holds captures to their type."""
 
     __slots__ = ("capture_names", "parts", "text")
 
