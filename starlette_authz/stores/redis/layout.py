@@ -1,0 +1,109 @@
+"""The names and values that the store keeps in Redis: layout 1.
+
+    s:{ab}<rest of key>   string  "1 <expires at> <ticket length> <ticket>", then for each item of data
+                                  "<name length> <value length> <name><value>"
+    u1:{ab}               hash    user -> key of that user's earliest session
+    u1:{ab}<user>         zset    keys of the user's other sessions, scored in order of creation
+    c1:<counter>          hash    value, resets_at
+    {feed}                stream  "1" -> JSON [nonce, kind, subject, stamp, keep until]
+    {feed}:expiry1        zset    ids of the stream's entries, scored by keep until
+
+`ab` is the start of the user's shard, which puts all that one script touches in one Cluster slot.
+A key costs Redis about 160 bytes, so users with one session, as most are, share a hash. Sessions are
+strings because a hash with a value as long as a ticket takes half as much again.
+"""
+
+import base64
+import hashlib
+import json
+import math
+import secrets
+
+from ...base.errors import Unavailable
+from ...sessions.store import Notice, StoredSession, shard_of
+from ..limits import encode_text
+
+VERSION = b"1"
+TAG_LENGTH = 2
+LONGEST_LIFE = 100 * 365 * 86400
+
+
+class Names:
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+        self.sessions = f"{prefix}s:"
+        self.feed = f"{prefix}{{feed}}".encode()
+        self.feed_expiry = self.feed + b":expiry1"
+
+    def session(self, key: str) -> bytes:
+        return f"{self.sessions}{{{key[:TAG_LENGTH]}}}{key[TAG_LENGTH:]}".encode()
+
+    def index(self, user_id: str) -> tuple[bytes, bytes, bytes]:
+        """Return the shared hash, the user's own sorted set, and the user's field in the hash."""
+        shared = f"{self._prefix}u1:{{{shard_of(user_id)[:TAG_LENGTH]}}}".encode()
+        # With the tag, 96 bits of the digest: nobody can find an id that shares another user's index.
+        user = base64.urlsafe_b64encode(hashlib.sha256(encode_text(user_id)).digest())[TAG_LENGTH:16]
+        return shared, shared + user, user
+
+    def counter(self, key: str) -> bytes:
+        return f"{self._prefix}c1:{key}".encode()
+
+
+def milliseconds(seconds: float) -> int:
+    """Return a time to live that Redis accepts."""
+    return math.ceil(min(max(seconds, 0.001), LONGEST_LIFE) * 1000)
+
+
+def pack_ticket(ticket: bytes, expires_at: float) -> bytes:
+    return b"%b %r %d %b" % (VERSION, float(expires_at), len(ticket), ticket)
+
+
+def pack_session(session: StoredSession, expires_at: float) -> bytes:
+    items = ((encode_text(name), value) for name, value in session.data.items())
+    data = b"".join(b"%d %d %b%b" % (len(name), len(value), name, value) for name, value in items)
+    return pack_ticket(session.ticket, expires_at) + data
+
+
+def unpack_session(packed: bytes) -> StoredSession | None:
+    """Return None for a value that no version of the store wrote."""
+    try:
+        version, _, length, body = packed.split(b" ", 3)
+        if version != VERSION:
+            raise newer_layout(int(version))
+        end = int(length)
+        if end == len(body):
+            return StoredSession(body, {})
+        ticket, data = body[:end], {}
+        while 0 <= end < len(body):
+            first = body.index(b" ", end)
+            second = body.index(b" ", first + 1)
+            if not (body[end:first].isdigit() and body[first + 1 : second].isdigit()):
+                return None
+            middle = second + 1 + int(body[end:first])
+            end = middle + int(body[first + 1 : second])
+            data[body[second + 1 : middle].decode("utf-8", "surrogatepass")] = body[middle:end]
+    except ValueError:
+        return None
+    return StoredSession(ticket, data) if end == len(body) else None
+
+
+def pack_notice(notice: Notice) -> str:
+    return json.dumps([secrets.token_urlsafe(6), *notice], separators=(",", ":"))
+
+
+def unpack_notice(entry_id: bytes, fields: list[bytes]) -> tuple[str, Notice]:
+    """Return an entry's cursor and notice. A damaged one may revoke something, so it is an error."""
+    try:
+        if fields[0] != VERSION:
+            raise newer_layout(int(fields[0]))
+        nonce, *notice = json.loads(fields[1])
+        return f"{entry_id.decode()} {nonce}", Notice(*notice)
+    except (TypeError, ValueError):
+        raise Unavailable(f"Entry {entry_id.decode()} of the revocation feed in Redis is damaged.") from None
+
+
+def newer_layout(version: int) -> Unavailable:
+    return Unavailable(
+        f"Redis holds data in layout {version}, and this starlette-authz reads layout {VERSION.decode()}. "
+        "Upgrade it, or give RedisStore another prefix."
+    )

@@ -1,0 +1,148 @@
+"""Sessions, revocations and counters in Redis."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ...accounts.counters import Count
+from ...base.arguments import Duration, read_seconds
+from ...base.errors import ConfigError
+from ...sessions.store import FeedPage, Notice, StoredSession, shard_of
+from ..limits import FEED_PAGE, data_too_large, encode_text
+from . import scripts
+from .layout import Names, milliseconds, pack_notice, pack_session, pack_ticket, unpack_notice, unpack_session
+
+if TYPE_CHECKING:
+    from redis.asyncio import Redis, RedisCluster
+
+
+class RedisStore:
+    """A store that workers share through Redis 7 or Valkey: one server, Sentinel or Cluster.
+
+    `url_or_client` is a URL (`redis://`, `redis+sentinel://`, `redis+cluster://`, each with `rediss` for
+    TLS, or `unix://`) or an async redis-py client. A client lends its settings and is otherwise left alone.
+    Every key begins with `prefix`. A call with no answer after `timeout` raises `Unavailable`.
+    """
+
+    def __init__(
+        self, url_or_client: "str | Redis | RedisCluster", *, prefix: str = "authz:", timeout: Duration = 1.0
+    ) -> None:
+        # Here, so that importing the package does not load redis.
+        from .client import Client
+        from .target import read_target
+
+        if not isinstance(prefix, str) or not prefix.isprintable() or "{" in prefix or "}" in prefix:
+            raise ConfigError(
+                f"RedisStore's prefix must be printable text without braces, such as 'shop:', not {prefix!r}."
+            )
+        self._names = Names(prefix)
+        self._client = Client(read_target(url_or_client), read_seconds(timeout, "RedisStore's timeout"))
+
+    def __repr__(self) -> str:
+        return f"<RedisStore: {self._client.routes.name}>"
+
+    async def load_session(self, key: str) -> StoredSession | None:
+        """Read a session. Concurrent calls share a round trip."""
+        name = self._names.session(key)
+        packed = await self._client.call(name, (b"GET", name))
+        return None if packed is None else unpack_session(packed)
+
+    async def create_session(
+        self,
+        key: str,
+        session: StoredSession,
+        *,
+        user_id: str,
+        now: float,
+        expires_at: float,
+        max_sessions: int | None = None,
+    ) -> list[str]:
+        """Add a session, and return the keys of the user's earliest, deleted to keep to `max_sessions`."""
+        name = self._names.session(key)
+        packed, life = pack_session(session, expires_at), milliseconds(expires_at - now)
+        if not user_id:
+            await self._client.call(name, ("SET", name, packed, "PX", life))
+            return []
+        arguments = key, packed, life, float(now), "" if max_sessions is None else max_sessions
+        evicted = await self._run_on_index(scripts.CREATE_LOGIN, user_id, [name], *arguments)
+        return [earlier.decode() for earlier in evicted]
+
+    async def replace_ticket(
+        self, key: str, *, old: bytes, new: bytes, user_id: str, now: float, expires_at: float
+    ) -> bool:
+        """Swap the ticket and set the expiry, only if the session still holds `old`."""
+        names = [self._names.session(key), *(self._names.index(user_id)[:2] if user_id else ())]
+        life = milliseconds(expires_at - now)
+        return bool(await self._run(scripts.REPLACE_TICKET, names, old, pack_ticket(new, expires_at), life))
+
+    async def update_data(
+        self, key: str, changed: Mapping[str, bytes], removed: Collection[str], *, max_bytes: int
+    ) -> bool:
+        """Write some keys of a session's data. False if the session is gone."""
+        items = [part for name, value in changed.items() for part in (encode_text(name), value)]
+        arguments = max_bytes, len(removed), *map(encode_text, removed), *items
+        size = await self._run(scripts.UPDATE_DATA, [self._names.session(key)], *arguments)
+        if size is not None and size > max_bytes:
+            raise data_too_large(size, max_bytes)
+        return size is not None
+
+    async def delete_session(self, key: str, *, user_id: str) -> bool:
+        """Return whether the session existed."""
+        name = self._names.session(key)
+        # The key may come from a caller who guesses: one of another shard is not in this user's index.
+        if user_id and key.startswith(shard_of(user_id)):
+            return bool(await self._run_on_index(scripts.DELETE_LOGIN, user_id, [name], key))
+        return bool(await self._client.call(name, ("DEL", name)))
+
+    async def user_sessions(self, user_id: str, *, now: float) -> dict[str, bytes]:
+        """Return the tickets of a user's sessions by key, earliest first."""
+        found = await self._run_on_index(scripts.LIST_LOGINS, user_id, [], float(now))
+        return {key.decode(): ticket for key, ticket in found}
+
+    async def delete_user_sessions(self, user_id: str) -> None:
+        """Delete all of a user's sessions."""
+        await self._run_on_index(scripts.DELETE_LOGINS, user_id, [])
+
+    async def publish(self, notice: Notice, *, now: float) -> None:
+        """Append to the revocation feed."""
+        names = [self._names.feed, self._names.feed_expiry]
+        life = milliseconds(notice.keep_until - now)
+        await self._run(
+            scripts.PUBLISH, names, pack_notice(notice), float(notice.keep_until), float(now), life
+        )
+
+    async def read_feed(self, cursor: str, *, now: float) -> FeedPage:
+        """Return a page of the revocation feed."""
+        feed, start = self._names.feed, cursor.partition(" ")[0] or "-"
+        found = await self._client.call(feed, ("XRANGE", feed, start, "+", "COUNT", FEED_PAGE))
+        entries = [unpack_notice(*entry) for entry in found]
+        if cursor and (not entries or entries.pop(0)[0] != cursor):
+            # The entry last read is gone, so this may be another history, with new entries at earlier ids.
+            return await self.read_feed("", now=now)
+        notices = [notice for _, notice in entries]
+        return FeedPage(notices, entries[-1][0] if entries else cursor, len(found) == FEED_PAGE)
+
+    async def increment(self, key: str, *, now: float, window: float) -> Count:
+        """Add one to a counter."""
+        arguments = float(now), float(now + window), milliseconds(window)
+        value, resets_at = await self._run(scripts.INCREMENT, [self._names.counter(key)], *arguments)
+        return Count(value, float(resets_at))
+
+    async def decrement(self, key: str) -> None:
+        """Take one back from a counter."""
+        await self._run(scripts.DECREMENT, [self._names.counter(key)])
+
+    async def reset(self, key: str) -> None:
+        """Remove a counter."""
+        name = self._names.counter(key)
+        await self._client.call(name, ("DEL", name))
+
+    async def aclose(self) -> None:
+        """Close the connections that the store opened in this event loop. Later calls reconnect."""
+        await self._client.aclose()
+
+    async def _run(self, script: str, names: Sequence[bytes], *arguments: object) -> Any:
+        return await self._client.call(names[0], ("EVAL", script, len(names), *names, *arguments))
+
+    async def _run_on_index(self, script: str, user_id: str, names: list[bytes], *arguments: object) -> Any:
+        shared, own, user = self._names.index(user_id)
+        return await self._run(script, [shared, own, *names], self._names.sessions, user, *arguments)
