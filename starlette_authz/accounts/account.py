@@ -2,11 +2,37 @@
 
 import base64
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
-from ..base.errors import ConfigError
+from ..base.errors import AuthzError, ConfigError
 from ..base.user import User
+
+Refusal = Literal["name_taken", "unknown_user", "already_linked", "bad_name", "bad_password", "bad_link"]
+
+
+class AccountError(AuthzError, ValueError):
+    """A change to an account was refused, and nothing was changed. `reason` says which kind of refusal."""
+
+    def __init__(self, reason: Refusal, message: str) -> None:
+        super().__init__(reason, message)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
+def name_taken(name: str) -> AccountError:
+    return AccountError("name_taken", f"The name {name!r} is taken, whatever its case or Unicode form.")
+
+
+def unknown_user(user_id: str) -> AccountError:
+    return AccountError("unknown_user", f"No account has the id {user_id[:100]!r}.")
+
+
+def already_linked(provider: str, subject: str) -> AccountError:
+    return AccountError("already_linked", f"{subject!r} of {provider!r} is linked to another account.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,16 +46,39 @@ class Account:
     def __post_init__(self) -> None:
         if not isinstance(self.user, User) or not self.user.is_authenticated:
             raise ConfigError("Account takes a User first, as in Account(User('1', 'ada'), password_hash).")
+        if isinstance(self.password_hash, bytes):  # As bcrypt returns it, and so as many tables hold it.
+            object.__setattr__(self, "password_hash", self.password_hash.decode("utf-8", "surrogateescape"))
+        if not isinstance(self.password_hash, str | None):
+            raise ConfigError("Account(password_hash=) must be a string from hash_password(), or None.")
 
 
 class UserStore(Protocol):
-    """The two methods that put an app's own table behind sign-in."""
+    """The two methods that put an app's own table behind sign-in.
+
+    A store may also have `async replace_password_hash(user_id, old, new)`, which writes `new` only where
+    the hash is still `old`, to have old hashes upgraded; and `weak_hashes`, the weak formats to accept.
+    """
 
     async def by_name(self, name: str, /) -> Account | None:
         """Return the account that signs in with this name, as typed."""
 
     async def by_id(self, user_id: str, /) -> Account | None:
         """Return the account with this id."""
+
+
+class LinkStore(Protocol):
+    """What a `UserStore` adds to work with outside providers."""
+
+    async def by_link(self, provider: str, subject: str, /) -> Account | None:
+        """Return the account that this outside identity is linked to."""
+
+    async def create_linked(
+        self, provider: str, subject: str, name: str, data: Mapping[str, Any], /
+    ) -> Account:
+        """Add an account with no password, and its link, in one step. Only `create_accounts` needs this.
+
+        Raise `AccountError` if the name is taken or the identity is linked already.
+        """
 
 
 class Proof(NamedTuple):

@@ -1,0 +1,149 @@
+"""The one way by which a password or an outside identity becomes a sign-in."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from ..base.errors import ConfigError, FailureReason, LoginFailed, Unavailable
+from ..base.events import AuditTrail
+from .account import Proof, UserStore
+from .counters import CounterStore
+from .internal import SOURCE, InternalPasswords
+from .links import check_can_link, prove_linked
+from .names import MAX_NAME_LENGTH, MAX_PROVIDER_LENGTH, is_name, is_plain_text
+from .passwords import MAX_PASSWORD_LENGTH
+from .provider import OutsideIdentity, OutsideProvider, PasswordProvider
+from .recent import RecentPasswords, Verified
+from .throttle import Limit, Throttle, limits_for
+
+MOST_TELLING_FIRST: tuple[FailureReason, ...] = ("disabled", "wrong_password", "unknown_user")
+
+
+class Authenticator:
+    """Tries a password on `users`, then on each `PasswordProvider`, under one throttle.
+
+    `providers` may hold other outside providers too, whose set-up is then checked with the rest.
+    """
+
+    def __init__(
+        self,
+        users: UserStore | None,
+        providers: Sequence[OutsideProvider],
+        counters: CounterStore,
+        clock: Callable[[], float],
+        audit: AuditTrail,
+    ) -> None:
+        self._users = users
+        self._internal = None if users is None else InternalPasswords(users)
+        _check_providers(users, providers)
+        self._providers = [provider for provider in providers if isinstance(provider, PasswordProvider)]
+        self._throttle = Throttle(counters, clock)
+        self._recent = RecentPasswords(clock)
+        self._audit = audit
+
+    async def check_password(self, name: str, password: str, address: str | None) -> Proof:
+        """Return the sign-in, or raise `LoginFailed` or `Unavailable`."""
+        return await self._check(name, password, address, repeats=False)
+
+    async def check_repeated_password(self, name: str, password: str, address: str | None) -> Proof:
+        """As `check_password`, but a password that was right within the last minute is not hashed again.
+
+        The account is still read every time. A provider is asked again only when the minute is over.
+        """
+        return await self._check(name, password, address, repeats=True)
+
+    def forget(self, user_id: str) -> None:
+        """Make this user's next repeated password pay for a full check."""
+        self._recent.forget(user_id)
+
+    async def admit(self, provider: OutsideProvider, identity: OutsideIdentity) -> Proof:
+        """Return the sign-in of someone whom a provider vouches for, or raise `LoginFailed`."""
+        check_can_link(self._users, provider)
+        try:
+            return await prove_linked(self._users, provider, identity)
+        except LoginFailed as failure:
+            self._record(failure, identity.name, provider=provider.name, subject=identity.subject)
+            raise
+
+    async def _check(self, name: str, password: str, address: str | None, *, repeats: bool) -> Proof:
+        try:
+            if not is_name(name):
+                raise LoginFailed("unknown_user")
+            # A directory would take an empty password for an anonymous bind, and say yes.
+            if not isinstance(password, str) or not 0 < len(password) <= MAX_PASSWORD_LENGTH:
+                raise LoginFailed("wrong_password")
+            limits = limits_for(name, address)
+            slot = limits[0].key
+            if repeats and (proof := await self._recall(slot, name, password)):
+                return proof
+            async with self._throttle.turn(limits):
+                # Whoever was ahead in the line may have checked the same password.
+                if repeats and (proof := await self._recall(slot, name, password)):
+                    return proof
+                self._recent.drop(slot)
+                verified = await self._attempt(name, password, limits)
+                if repeats:
+                    self._recent.keep(slot, name, password, verified)
+                return verified.proof
+        except LoginFailed as failure:
+            self._record(failure, name)
+            raise
+
+    async def _recall(self, slot: str, name: str, password: str) -> Proof | None:
+        verified = self._recent.recall(slot, name, password)
+        if verified and verified.outside:
+            with suppress(LoginFailed):
+                return await prove_linked(self._users, *verified.outside)
+        elif verified and self._internal:
+            return await self._internal.confirm(name, verified.proof)
+        return None
+
+    async def _attempt(self, name: str, password: str, limits: Sequence[Limit]) -> Verified:
+        await self._throttle.begin(limits)
+        refusals: list[FailureReason] = []
+        try:
+            verified = await self._try_each(name, password, refusals)
+        except Exception as error:
+            # A guess that some account refused counts even if a provider is down: 503 then means "wrong".
+            was_guess = isinstance(error, LoginFailed) or set(refusals) - {"unknown_user"}
+            await (self._throttle.failed(limits) if was_guess else self._throttle.withdraw(limits))
+            raise
+        await self._throttle.succeeded(limits)
+        return verified
+
+    async def _try_each(self, name: str, password: str, refusals: list[FailureReason]) -> Verified:
+        if self._internal is not None:
+            try:
+                return Verified(await self._internal.check(name, password))
+            except LoginFailed as failure:
+                refusals.append(failure.reason)
+        outage: Unavailable | None = None
+        for provider in self._providers:
+            try:
+                identity = await provider._check_password(name, password)
+                return Verified(await prove_linked(self._users, provider, identity), (provider, identity))
+            except LoginFailed as failure:
+                refusals.append(failure.reason)
+            except Unavailable as error:
+                outage = outage or error
+        if outage is not None:
+            raise outage
+        raise LoginFailed(next((each for each in MOST_TELLING_FIRST if each in refusals), "unknown_user"))
+
+    def _record(self, failure: LoginFailed, name: object, **details: str) -> None:
+        shown = name[:MAX_NAME_LENGTH] if isinstance(name, str) else ""
+        self._audit.record("login_failed", name=shown, reason=failure.reason, **details)
+
+
+def _check_providers(users: UserStore | None, providers: Sequence[OutsideProvider]) -> None:
+    taken = {SOURCE}
+    for provider in providers:
+        name = provider.name
+        # A shared name, or a colon in one, would let one provider's subject pass for another's.
+        if not is_plain_text(name, MAX_PROVIDER_LENGTH) or ":" in name or name in taken:
+            raise ConfigError(
+                f"Auth(providers=): {name!r} cannot name this {type(provider).__name__}. Give each provider "
+                f"a name of its own, of at most {MAX_PROVIDER_LENGTH} characters, with no colon, "
+                f"and not {SOURCE!r}."
+            )
+        taken.add(name)
+        check_can_link(users, provider)

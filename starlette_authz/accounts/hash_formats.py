@@ -1,0 +1,99 @@
+"""The stored forms of a password that we can verify."""
+
+import hashlib
+import hmac
+import re
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+from ..base.arguments import Names, read_names
+from ..base.errors import ConfigError
+
+BCRYPT_MAX_BYTES = 72
+
+
+class HashFormat(NamedTuple):
+    """The group `cost` of `pattern` is the part of a hash that sets how long `verify` takes."""
+
+    name: str
+    pattern: re.Pattern[str]
+    verify: Callable[[bytes, str], bool]
+
+
+def encode(text: str) -> bytes:
+    """Return UTF-8, also for text that holds a lone surrogate."""
+    return text.encode("utf-8", "surrogatepass")
+
+
+def _argon2(password: bytes, stored: str) -> bool:
+    import argon2
+
+    try:
+        return argon2.PasswordHasher().verify(stored, password)
+    except argon2.exceptions.VerificationError:
+        return False
+
+
+def _bcrypt(password: bytes, stored: str) -> bool:
+    import bcrypt
+
+    # The systems that made these hashes ignored the rest in silence, where the library now raises.
+    return bcrypt.checkpw(password[:BCRYPT_MAX_BYTES], stored.encode())
+
+
+def _passlib(scheme: str) -> Callable[[bytes, str], bool]:
+    def verify(password: bytes, stored: str) -> bool:
+        from passlib.registry import get_crypt_handler
+
+        return bool(get_crypt_handler(scheme).verify(password, stored))
+
+    return verify
+
+
+def _hex_digest(algorithm: str) -> Callable[[bytes, str], bool]:
+    return lambda password, stored: hmac.compare_digest(
+        hashlib.new(algorithm, password).hexdigest(), stored.lower()
+    )
+
+
+def _clear(password: bytes, stored: str) -> bool:
+    return hmac.compare_digest(hashlib.sha256(password).digest(), hashlib.sha256(encode(stored)).digest())
+
+
+STRONG = [
+    HashFormat("argon2", re.compile(r"(?P<cost>\$argon2(id|i|d)\$(v=\d+\$)?m=[^$]+)\$[!-~]+"), _argon2),
+    HashFormat("bcrypt", re.compile(r"\$2[aby]\$(?P<cost>\d\d)\$[./A-Za-z0-9]{53}"), _bcrypt),
+    HashFormat("phpass", re.compile(r"\$[PH]\$(?P<cost>.)[./A-Za-z0-9]{30}"), _passlib("phpass")),
+    HashFormat("pbkdf2", re.compile(r"(?P<cost>pbkdf2_sha256\$\d+)\$.+"), _passlib("django_pbkdf2_sha256")),
+    HashFormat("pbkdf2", re.compile(r"(?P<cost>pbkdf2_sha1\$\d+)\$.+"), _passlib("django_pbkdf2_sha1")),
+]
+WEAK = [
+    HashFormat("md5", re.compile(r"[0-9A-Fa-f]{32}"), _hex_digest("md5")),
+    HashFormat("sha1", re.compile(r"[0-9A-Fa-f]{40}"), _hex_digest("sha1")),
+    # Not the marks with which Unix and Django say that an account has no password.
+    HashFormat("clear", re.compile(r"(?![!*]+\Z|![A-Za-z0-9]{40}\Z).+", re.DOTALL), _clear),
+]
+
+
+def find_format(stored: str | None, weak_hashes: Collection[str] = ()) -> HashFormat | None:
+    """Return the format of a stored value. A weak one counts only when `weak_hashes` names it."""
+    formats = STRONG + [weak for weak in WEAK if weak.name in weak_hashes]
+    return next((each for each in formats if each.pattern.fullmatch(stored or "")), None)
+
+
+def matches(password: str, stored: str | None, weak_hashes: Collection[str] = ()) -> bool:
+    """Return whether the password fits. This is slow on purpose: call it on the hash pool."""
+    found = find_format(stored, weak_hashes)
+    try:
+        return found is not None and found.verify(encode(password), stored or "")
+    except (ValueError, OverflowError):  # The hash is damaged.
+        return False
+
+
+def read_weak_hashes(value: Names, place: str) -> tuple[str, ...]:
+    """Return the names of the weak formats that a store has switched on."""
+    names = read_names(value, place, allow_empty=True)
+    for name in names:
+        if name not in [weak.name for weak in WEAK]:
+            raise ConfigError(f"{place} holds {name!r}. Choose among 'md5', 'sha1' and 'clear'.")
+    return names

@@ -1,0 +1,75 @@
+"""A password against an internal account, and the upgrade of its old hash."""
+
+import logging
+
+from ..base.errors import ConfigError, LoginFailed
+from .account import Account, Proof, UserStore, password_stamp
+from .hash_formats import read_weak_hashes
+from .passwords import PasswordChecker, hash_off_loop, needs_upgrade
+
+log = logging.getLogger("starlette_authz")
+
+SOURCE = "password"
+
+
+class InternalPasswords:
+    def __init__(self, users: UserStore) -> None:
+        store = type(users).__name__
+        if not all(callable(getattr(users, method, None)) for method in ("by_name", "by_id")):
+            raise ConfigError(
+                f"Auth(users=) got a {store}, which lacks the async methods by_name and by_id. "
+                "Give it Users([...]), SqlUsers(url) or an object of your own with those two."
+            )
+        self._users = users
+        self._checker = PasswordChecker(
+            read_weak_hashes(getattr(users, "weak_hashes", ()), f"{store}.weak_hashes")
+        )
+
+    async def check(self, name: str, password: str) -> Proof:
+        """Return the sign-in or raise `LoginFailed`, at the cost of one hash whatever the reason."""
+        account = await self._verify(await self._users.by_name(name), password)
+        if needs_upgrade(account.password_hash or "") and hasattr(self._users, "replace_password_hash"):
+            account = await self._upgrade(account, password)
+        return _proof_of(account)
+
+    async def confirm(self, name: str, earlier: Proof) -> Proof | None:
+        """Return an earlier sign-in with the account's present roles, or None if it no longer holds."""
+        account = await self._users.by_name(name)
+        if account is None or account.disabled or account.user.id != earlier.user.id:
+            return None
+        proof = _proof_of(account)
+        return proof if proof.password_stamp == earlier.password_stamp else None
+
+    async def _verify(self, account: Account | None, password: str) -> Account:
+        if account is None:
+            await self._checker.check(password, None)
+            raise LoginFailed("unknown_user")
+        if not isinstance(account, Account):
+            raise ConfigError(
+                f"{type(self._users).__name__} returned a {type(account).__name__}. "
+                "Return Account(User(...), password_hash), or None."
+            )
+        if not await self._checker.check(password, account.password_hash, refuse=account.disabled):
+            raise LoginFailed("wrong_password")
+        if account.disabled:
+            raise LoginFailed("disabled")
+        return account
+
+    async def _upgrade(self, account: Account, password: str) -> Account:
+        """Return the account as it ends up stored: a login made with any other hash would soon be ended."""
+        old, new = account.password_hash, None
+        try:
+            new = await hash_off_loop(password)
+            await self._users.replace_password_hash(account.user.id, old, new)  # type: ignore[attr-defined]
+        except Exception as error:
+            # Only the class: a driver's message may quote the hashes.
+            log.warning("Cannot upgrade the hash of user %r: %s", account.user.id, type(error).__name__)
+        stored = await self._users.by_id(account.user.id)
+        if stored and stored.password_hash and stored.password_hash in (old, new) and not stored.disabled:
+            return stored
+        # A parallel sign-in won the upgrade, or the password was changed. Only the hash can tell which.
+        return await self._verify(stored, password)
+
+
+def _proof_of(account: Account) -> Proof:
+    return Proof(account.user, SOURCE, (), password_stamp(account))

@@ -1,0 +1,58 @@
+"""From an outside identity to the one internal account that it is linked to."""
+
+import hashlib
+from contextlib import suppress
+from typing import cast
+
+from ..base.errors import ConfigError, LoginFailed
+from ..base.user import User
+from .account import Account, AccountError, LinkStore, Proof, UserStore, password_stamp
+from .hash_formats import encode
+from .names import is_link, is_name
+from .provider import OutsideIdentity, OutsideProvider
+
+
+def check_can_link(users: UserStore | None, provider: OutsideProvider) -> None:
+    """Raise `ConfigError` if `users` lacks a method that this provider needs."""
+    needed = ["by_link", "create_linked"] if provider.create_accounts else ["by_link"]
+    missing = [method for method in needed if not callable(getattr(users, method, None))]
+    if users is not None and missing:
+        raise ConfigError(
+            f"The provider {provider.name!r} needs links to accounts, but {type(users).__name__} has no "
+            f"{' or '.join(missing)} method. Add what LinkStore describes, or use SqlUsers or Users."
+        )
+
+
+async def prove_linked(
+    users: UserStore | None, provider: OutsideProvider, identity: OutsideIdentity
+) -> Proof:
+    """Return the sign-in of an identity that a provider vouches for, or raise `LoginFailed`."""
+    if not is_link(provider.name, identity.subject):
+        raise LoginFailed("unknown_user")
+    if users is None:
+        user = User(f"{provider.name}:{identity.subject}", identity.name, identity.roles, identity.data)
+        return Proof(user, provider.name, user.roles)
+    links = cast(LinkStore, users)
+    account = await links.by_link(provider.name, identity.subject)
+    if account is None and provider.create_accounts:
+        account = await _create_account(links, provider.name, identity)
+    if account is None:
+        raise LoginFailed("unknown_user")
+    if account.disabled:
+        raise LoginFailed("disabled")
+    own = account.user
+    user = User(own.id, own.name, (*own.roles, *identity.roles), own.data)
+    return Proof(user, provider.name, tuple(identity.roles), password_stamp(account))
+
+
+async def _create_account(links: LinkStore, provider: str, identity: OutsideIdentity) -> Account | None:
+    """Make an account under the first name that is free. A taken name is someone else's account."""
+    qualified = f"{provider}:{identity.subject}"
+    shortened = f"{provider}:{hashlib.sha256(encode(qualified)).hexdigest()[:32]}"
+    for name in filter(is_name, (identity.name, qualified, shortened)):
+        with suppress(AccountError):
+            return await links.create_linked(provider, identity.subject, name, identity.data)
+        # The same person may be signing in twice at once.
+        if account := await links.by_link(provider, identity.subject):
+            return account
+    return None

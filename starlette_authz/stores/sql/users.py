@@ -1,0 +1,257 @@
+"""Accounts and their links in SQL tables."""
+
+import json
+import logging
+import uuid
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from sqlalchemy import Boolean, Column, ColumnElement, ForeignKey, Row, Text, delete, select, update
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from ...accounts.account import Account, AccountError, already_linked, name_taken, unknown_user
+from ...accounts.hash_formats import find_format, read_weak_hashes
+from ...accounts.names import (
+    MAX_NAME_LENGTH,
+    check_link,
+    is_link,
+    is_name,
+    is_plain_text,
+    name_key,
+    read_name,
+)
+from ...accounts.passwords import MAX_PASSWORD_LENGTH, hash_off_loop
+from ...base.arguments import Names, read_names
+from ...base.user import User, UserId, read_user_id
+from .database import DEFAULT_PREFIX, Database, UrlOrEngine
+
+log = logging.getLogger("starlette_authz")
+
+SCHEMA_VERSION = 1
+
+
+class _Secret(str):
+    """Keeps a hash out of the statements that aiosqlite, or an engine with `echo`, writes to the log."""
+
+    def __repr__(self) -> str:
+        return "<hidden>"
+
+
+class SqlUsers:
+    """Accounts in SQLite or PostgreSQL. Names are unique regardless of case and Unicode form.
+
+    A refused change raises `AccountError`, and a database that does not answer raises `Unavailable`.
+    `weak_hashes` switches on any of "md5", "sha1" and "clear" for imported accounts.
+    """
+
+    def __init__(
+        self, url_or_engine: UrlOrEngine, *, prefix: str = DEFAULT_PREFIX, weak_hashes: Names = ()
+    ) -> None:
+        self.weak_hashes = read_weak_hashes(weak_hashes, "SqlUsers(weak_hashes=)")
+        self._observers: list[Callable[[str, dict[str, Any]], None]] = []
+        self._database = Database(
+            url_or_engine, place="SqlUsers", component="users", version=SCHEMA_VERSION, prefix=prefix
+        )
+        self._users = self._database.table(
+            "users",
+            Column("id", Text, primary_key=True),
+            Column("name", Text, nullable=False),
+            Column("name_key", Text, nullable=False, unique=True),
+            Column("password_hash", Text),
+            Column("disabled", Boolean, nullable=False),
+            Column("roles", Text, nullable=False),
+            Column("data", Text, nullable=False),
+        )
+        self._links = self._database.table(
+            "user_links",
+            Column("provider", Text, primary_key=True),
+            Column("subject", Text, primary_key=True),
+            Column("user_id", Text, ForeignKey(self._users.c.id), nullable=False, index=True),
+        )
+
+    async def by_name(self, name: str) -> Account | None:
+        """Return the account that signs in with this name."""
+        return await self._find(self._users.c.name_key == name_key(name)) if is_name(name) else None
+
+    async def by_id(self, user_id: UserId) -> Account | None:
+        """Return the account with this id."""
+        return await self._find(self._users.c.id == _storable(user_id))
+
+    async def by_link(self, provider: str, subject: str) -> Account | None:
+        """Return the account that an outside identity is linked to."""
+        if not is_link(provider, subject):
+            return None
+        owner = select(self._links.c.user_id).filter_by(provider=provider, subject=subject)
+        return await self._find(self._users.c.id == owner.scalar_subquery())
+
+    async def search(self, text: str = "", *, after: str | None = None, limit: int = 50) -> list[Account]:
+        """Return a page of the accounts whose names hold `text`. `after` is the previous page's last name."""
+        if any(part.strip() and not is_name(part) for part in (text, after or "")):
+            return []
+        key = self._users.c.name_key
+        query = select(self._users).where(key > name_key(after or "")).order_by(key).limit(max(limit, 0))
+        async with self._database.read(snapshot=False) as connection:
+            rows = await connection.execute(query.where(key.contains(name_key(text), autoescape=True)))
+        return [_account_of(row) for row in rows]
+
+    async def create(
+        self,
+        name: str,
+        password: str | None,
+        roles: Names = (),
+        *,
+        data: Mapping[str, Any] | None = None,
+        password_hash: str | None = None,
+    ) -> User:
+        """Add an account. With no `password`, it gets an imported `password_hash` or signs in by a link."""
+        user = _new_user(name, roles, data)
+        if password_hash is not None:
+            is_known = is_plain_text(password_hash, MAX_PASSWORD_LENGTH) and find_format(
+                password_hash, self.weak_hashes
+            )
+            if password is not None or not is_known:
+                raise AccountError(
+                    "bad_password", "password_hash needs a format that is switched on, and password=None."
+                )
+        elif password is not None:
+            password_hash = await hash_off_loop(password)
+        async with self._database.write() as connection:
+            await self._insert(connection, user, password_hash)
+        self._notify("create", user.id, name=user.name, roles=list(user.roles))
+        return user
+
+    async def create_linked(self, provider: str, subject: str, name: str, data: Mapping[str, Any]) -> Account:
+        """Add an account with no password, linked to an outside identity, in one transaction."""
+        check_link(provider, subject)
+        user = _new_user(name, (), data)
+        async with self._database.write() as connection:
+            await self._insert(connection, user, None)
+            await self._insert_link(connection, user.id, provider, subject)
+        self._notify("create", user.id, name=user.name, roles=[], provider=provider, subject=subject)
+        return Account(user)
+
+    async def set_password(self, user_id: UserId, password: str) -> None:
+        """Change the password, which ends the account's logins."""
+        password_hash = _Secret(await hash_off_loop(password))
+        self._notify("set_password", await self._update(user_id, password_hash=password_hash))
+
+    async def replace_password_hash(self, user_id: UserId, old: str, new: str) -> None:
+        """Upgrade a hash of the same password, unless the stored one is no longer `old`."""
+        users = self._users
+        change = update(users).where(users.c.id == _storable(user_id), users.c.password_hash == _Secret(old))
+        async with self._database.write() as connection:
+            await connection.execute(change.values(password_hash=_Secret(new)))
+
+    async def set_roles(self, user_id: UserId, roles: Names) -> None:
+        """Replace the account's roles."""
+        names = list(read_names(roles, "set_roles(roles=)", allow_empty=True))
+        self._notify("set_roles", await self._update(user_id, roles=json.dumps(names)), roles=names)
+
+    async def disable(self, user_id: UserId) -> None:
+        """Refuse every way of signing in to this account, and end its logins."""
+        self._notify("disable", await self._update(user_id, disabled=True))
+
+    async def enable(self, user_id: UserId) -> None:
+        """Let a disabled account sign in again."""
+        self._notify("enable", await self._update(user_id, disabled=False))
+
+    async def delete(self, user_id: UserId) -> None:
+        """Remove the account and its links. Its name is free again; its id is never given out again."""
+        async with self._database.write() as connection:
+            found = await self._hold(connection, user_id)
+            await connection.execute(delete(self._links).filter_by(user_id=found))
+            await connection.execute(delete(self._users).filter_by(id=found))
+        self._notify("delete", found)
+
+    async def link(self, user_id: UserId, provider: str, subject: str) -> None:
+        """Let an outside identity sign in as this account. Raises `AccountError` if it has another."""
+        check_link(provider, subject)
+        async with self._database.write() as connection:
+            found = await self._hold(connection, user_id)
+            await self._insert_link(connection, found, provider, subject)
+        self._notify("link", found, provider=provider, subject=subject)
+
+    async def unlink(self, provider: str, subject: str) -> bool:
+        """Remove a link, and return whether there was one."""
+        if not is_link(provider, subject):
+            return False
+        removal = delete(self._links).filter_by(provider=provider, subject=subject)
+        async with self._database.write() as connection:
+            owner = await connection.scalar(removal.returning(self._links.c.user_id))
+        if owner is not None:
+            self._notify("unlink", owner, provider=provider, subject=subject)
+        return owner is not None
+
+    async def links(self, user_id: UserId) -> list[tuple[str, str]]:
+        """Return the provider and subject of each of an account's links."""
+        async with self._database.read(snapshot=False) as connection:
+            rows = await connection.execute(select(self._links).filter_by(user_id=_storable(user_id)))
+        return sorted((row.provider, row.subject) for row in rows)
+
+    async def aclose(self) -> None:
+        """Close the connections opened in this event loop. An app's own engine stays open."""
+        await self._database.aclose()
+
+    async def _find(self, condition: ColumnElement[bool]) -> Account | None:
+        async with self._database.read(snapshot=False) as connection:
+            row = (await connection.execute(select(self._users).where(condition))).first()
+        return None if row is None else _account_of(row)
+
+    async def _hold(self, connection: AsyncConnection, user_id: UserId) -> str:
+        """Lock an account until the transaction ends, and return its id."""
+        query = select(self._users.c.id).filter_by(id=_storable(user_id)).with_for_update()
+        if await connection.scalar(query) is None:
+            raise unknown_user(str(user_id))
+        return str(user_id)
+
+    async def _update(self, user_id: UserId, **values: object) -> str:
+        async with self._database.write() as connection:
+            found = await self._hold(connection, user_id)
+            await connection.execute(update(self._users).filter_by(id=found).values(**values))
+        return found
+
+    async def _insert(self, connection: AsyncConnection, user: User, password_hash: str | None) -> None:
+        row = self._database.insert(self._users).values(
+            id=user.id,
+            name=user.name,
+            name_key=name_key(user.name),
+            password_hash=password_hash and _Secret(password_hash),
+            disabled=False,
+            roles=json.dumps(user.roles),
+            data=json.dumps(user.data),
+        )
+        if await connection.scalar(row.on_conflict_do_nothing().returning(self._users.c.id)) is None:
+            raise name_taken(user.name)
+
+    async def _insert_link(
+        self, connection: AsyncConnection, user_id: str, provider: str, subject: str
+    ) -> None:
+        row = self._database.insert(self._links).values(provider=provider, subject=subject, user_id=user_id)
+        await connection.execute(row.on_conflict_do_nothing())
+        owner = select(self._links.c.user_id).filter_by(provider=provider, subject=subject)
+        if await connection.scalar(owner) != user_id:
+            raise already_linked(provider, subject)
+
+    def _notify(self, operation: str, user_id: str, **details: Any) -> None:
+        for observer in self._observers:
+            try:
+                observer(operation, {"user_id": user_id, **details})
+            except Exception:
+                # The change is committed, so the caller must not be told that it failed.
+                log.exception("An observer of SqlUsers failed after %s", operation)
+
+
+def _new_user(name: str, roles: Names, data: Mapping[str, Any] | None) -> User:
+    # Random, so that even a rebuilt table never hands an old id, with its tickets and roles, to a newcomer.
+    return User(uuid.uuid4(), read_name(name), roles, data)
+
+
+def _storable(user_id: UserId) -> str:
+    """Return an id that is safe to look up. One that no table could hold becomes "", which nobody has."""
+    text = user_id if isinstance(user_id, str) else read_user_id(user_id)
+    return text if is_plain_text(text, MAX_NAME_LENGTH) else ""
+
+
+def _account_of(row: Row[Any]) -> Account:
+    user = User(row.id, row.name, json.loads(row.roles), json.loads(row.data))
+    return Account(user, row.password_hash, row.disabled)
