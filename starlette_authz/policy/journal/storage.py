@@ -1,0 +1,70 @@
+"""What a policy needs of its storage: named logs of records, and a lock on each."""
+
+from contextlib import AbstractAsyncContextManager
+from typing import NamedTuple, Protocol, runtime_checkable
+
+from ...base.errors import Unavailable
+
+DEFAULT_GRACE = 5.0
+WRITE_TIMEOUT = 30.0
+
+
+class Mark(NamedTuple):
+    """A place in a log.
+
+    `token` is random, which tells this history from another of the same length, as after a restore.
+    `credit` is the number of steps that may still be appended before a snapshot is due.
+    """
+
+    position: int
+    token: str
+    credit: int
+
+
+MIN_CREDIT = 1000
+START = Mark(0, "", MIN_CREDIT)
+
+
+class Record(NamedTuple):
+    """One transaction: the steps from the mark whose token is `follows` to `mark`, as JSON arrays.
+
+    A snapshot is a record too, and follows `START`.
+    """
+
+    follows: str
+    mark: Mark
+    parts: list[str]
+
+
+class LogWriter(Protocol):
+    """A log that nobody else can append to."""
+
+    async def read(self, mark: Mark) -> list[Record]:
+        """As `PolicyStorage._read`."""
+
+    async def append(self, record: Record, snapshot: Record | None) -> None:
+        """Store the record, all or nothing, by the time the lock is released.
+
+        A snapshot replaces the previous one and the records that it covered. The records between the
+        two stay, so that a worker that is a moment behind need not load everything again.
+        """
+
+
+@runtime_checkable
+class PolicyStorage(Protocol):
+    """`FilePolicy` or `sql.SqlPolicy`. Failures are `Unavailable`; a foreign format is a `ConfigError`."""
+
+    _grace: float
+
+    async def _read(self, log: str, mark: Mark) -> list[Record]:
+        """Return the records after `mark`, or if the log cannot continue from there, all from `START`."""
+
+    def _lock(self, log: str) -> AbstractAsyncContextManager[LogWriter]: ...
+
+    async def _close(self) -> None:
+        """Release what this event loop holds. The storage stays usable."""
+
+
+def vanished(place: str) -> Unavailable:
+    """The error for a log that had records and now has none: to follow that would lift every denial."""
+    return Unavailable(f"{place} has lost its policy. Restore it, or restart the app to begin with none.")

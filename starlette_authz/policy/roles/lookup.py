@@ -1,0 +1,124 @@
+"""Answers questions about roles from memory, with caches that end with the graph they came from."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from ...base.decision import Decision
+from ...base.errors import Unavailable
+from ...base.user import User
+from ..journal.replica import Replica
+from . import reasons
+from .declaration import Declaration
+from .graph import Graph
+from .standing import Standing, Trial
+from .tables import UNASSIGNED, Assigned, RoleTables
+
+log = logging.getLogger("starlette_authz")
+
+# Counted in items, not users: one standing may hold a whole graph.
+MAX_CACHED_ITEMS = 1_000_000
+ITEMS_PER_STANDING = 30
+
+
+class Standings:
+    """The standings that have been worked out on one edition of the graph."""
+
+    def __init__(self, graph: Graph, edition: object) -> None:
+        self.graph = graph
+        self.edition = edition
+        self.known: dict[tuple[tuple[str, ...], Assigned], Standing] = {}
+        self._weight = 0
+
+    def work_out(self, roles: tuple[str, ...], assigned: Assigned) -> Standing:
+        standing = Standing(self.graph, roles, assigned)
+        if self._weight > MAX_CACHED_ITEMS:
+            self.known, self._weight = {}, 0
+        self._weight += ITEMS_PER_STANDING + len(roles) + len(standing.certain) + 5 * len(standing.doubtful)
+        self.known[roles, assigned] = standing
+        return standing
+
+
+class GraphLookup:
+    """The `RoleLookup` of an `Rbac`."""
+
+    def __init__(self, declared: Declaration, replica: Replica[RoleTables]) -> None:
+        self._declared = declared
+        self._replica = replica
+        self._is_stored = replica.follower is not None
+        self._standings = Standings(Graph(declared, replica.tables, check_fit=False), None)
+        self._reported: list[str] = []
+
+    def graph(self) -> Graph:
+        self._replica.require_current()
+        return self.refresh().graph
+
+    def standing(self, user: User, roles: tuple[str, ...]) -> Standing:
+        replica = self._replica
+        if self._is_stored:
+            replica.require_current()
+        standings, tables = self._standings, replica.tables
+        assigned = tables.assignments.get(user.id, UNASSIGNED)
+        # Tested after the read: if the edition is still ours, no change to the graph has begun, so the
+        # assignments belong with it even when another thread is publishing.
+        if standings.edition is not tables.edition:
+            with replica.lock:
+                standings = self.refresh()
+                assigned = replica.tables.assignments.get(user.id, UNASSIGNED)
+        return standings.known.get((roles, assigned)) or standings.work_out(roles, assigned)
+
+    def refresh(self) -> Standings:
+        with self._replica.lock:
+            tables = self._replica.tables
+            if self._standings.edition is not tables.edition:
+                graph = Graph(self._declared, tables, check_fit=self._is_stored)
+                self._standings = Standings(graph, tables.edition)
+                if self._is_stored:
+                    self._report(graph.problems(tables))
+            return self._standings
+
+    def holds_any(self, user: User, names: frozenset[str]) -> bool:
+        return self.standing(user, user.roles).holds_any(user, names)
+
+    def may_hold_any(self, user: User, folded_names: frozenset[str], *, if_unsure: bool) -> bool:
+        standing = self.standing(user, user.roles)
+        if standing.roles_in_any_case != standing.ticket_roles:
+            standing = self.standing(user, standing.roles_in_any_case)
+        index = standing.by_folded_name
+        if index.keys().isdisjoint(folded_names):
+            return False
+        names = [name for folded in folded_names for name in index.get(folded, ())]
+        return standing.holds_any(user, names, if_unsure)
+
+    def explain(self, user: User, names: frozenset[str]) -> str:
+        standing = self.standing(user, user.roles)
+        decisions = [decide(standing, name, {"user": user}) for name in sorted(names)]
+        for decision in decisions:
+            if decision:
+                return decision.reason
+        return "; ".join(decision.reason for decision in decisions[: reasons.MAX_LISTED])
+
+    def known_names(self) -> frozenset[str] | None:
+        try:
+            return self.graph().names
+        except Unavailable:
+            return None
+
+    def _report(self, problems: list[str]) -> None:
+        if problems and problems != self._reported:
+            log.warning(
+                "Some stored roles no longer fit the code, and grant nothing: %s", "; ".join(problems[:20])
+            )
+        self._reported = problems
+
+
+def decide(standing: Standing, name: str, arguments: Mapping[str, Any]) -> Decision:
+    """Decide on any name, one that only the ticket knows included."""
+    if name in standing.certain:
+        return Decision(True, lambda: reasons.held(standing, [name]))
+    if name not in standing.doubtful:
+        return Decision(False, lambda: reasons.not_held(standing, name))
+    trial = Trial(arguments)
+    if path := standing.find_path(name, trial):
+        return Decision(True, lambda: reasons.held(standing, path, trial))
+    return Decision(False, lambda: reasons.blocked(standing, name, trial))
