@@ -123,7 +123,7 @@ def parse_xml(text: str, path: FilePath) -> XmlElement:
         stack.append(element)
 
     def doctype(name: str, system_id: str | None, public_id: str | None, has_subset: bool) -> None:
-        # A DTD can define entities and attribute values, and with an outside one expat drops unknown entities.
+        # A DTD can define entities and attributes, and with an outside one expat drops unknown entities.
         if system_id or public_id or has_subset:
             refuse("has a DOCTYPE. Entities are not expanded: remove it, and write their text in place.")
 

@@ -9,7 +9,7 @@ from ..base.arguments import Names, read_names
 from ..base.errors import ConfigError
 from .addresses import read_addresses
 from .conditions import Condition, ConditionFunction
-from .patterns import Pattern, read_pattern, read_patterns
+from .patterns import CONTROL_CHARACTER, Pattern, read_pattern, read_patterns
 from .subjects import read_subject
 
 Effect = Literal["allow", "deny", "only"]
@@ -31,17 +31,16 @@ class Rule:
         when: ConditionFunction | str | None = None,
         match: Match = "any",
     ) -> None:
-        def names(value: Names | None, key: str) -> tuple[str, ...]:
-            return () if value is None else read_names(value, f"{origin}: {key}")
-
         self._effect = effect
         self._origin = origin
         self._patterns = _read_paths(paths, origin)
         # Arguments as they were written. An empty one was left out.
-        self._users = names(users, "users")
-        self._roles = names(roles, "roles")
-        self._methods = tuple(_read_method(method, origin) for method in names(methods, "methods"))
-        self._ips = names(ips, "ips")
+        self._users = _read_list(users, f"{origin}: users")
+        self._roles = _read_list(roles, f"{origin}: roles")
+        self._methods = tuple(
+            _read_method(method, origin) for method in _read_list(methods, f"{origin}: methods")
+        )
+        self._ips = _read_list(ips, f"{origin}: ips")
         self._match = match
         self._subject = read_subject(self._users, self._roles, match, origin)
         self._addresses = read_addresses(self._ips, f"{origin}: ips") if self._ips else None
@@ -128,6 +127,17 @@ def _read_paths(paths: Iterable[Names], origin: str) -> tuple[Pattern, ...]:
             raise ConfigError(f"{origin}: the list of paths is empty. Write '/**' for every path.")
         patterns += found
     return tuple(patterns) or (read_pattern("/**", origin),)
+
+
+def _read_list(value: Names | None, place: str) -> tuple[str, ...]:
+    if value is None:
+        return ()
+    names = read_names(value, place)
+    # Between double quotes, DOMAIN\nancy holds a line break, and a deny of that name would miss her.
+    for name in names:
+        if CONTROL_CHARACTER.search(name):
+            raise ConfigError(f"{place} holds a control character in {name!r}. Write a backslash twice.")
+    return names
 
 
 def _read_method(text: str, origin: str) -> str:

@@ -1,0 +1,139 @@
+"""Turn the `web.config` files of a site into rules that decide as ASP.NET and IIS do together."""
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+
+from ...base.errors import ConfigError
+from ...base.files import XmlElement
+from ..rule import Rule
+from .clauses import Clause, both, read_clause
+from .elements import check_element, flag, listed
+from .forms import forms_arguments
+from .result import Imported, foreign
+from .site import Folder, literal_path
+from .web_config import ASP_NET, IIS, LOCK_ATTRIBUTES, Scope, Sections, inherited, read_sections, scopes_of
+
+# With IIS sections, each path repeats the rules that it inherits.
+MAX_INHERITED_RULES = 100_000
+
+_KEYS = ("users", "roles", "verbs")
+_Key = tuple[tuple[str, ...], ...]
+
+
+def import_web_configs(files: Iterable[tuple[Folder, XmlElement]], place: str) -> Imported:
+    """Import each file's root element for its folder."""
+    scopes = [scope for folder, root in files for scope in scopes_of(root, folder)]
+    notes = list(_other_protections(scopes))
+    asp_net, iis = read_sections(scopes, ASP_NET), read_sections(scopes, IIS)
+    rules = list(_joined_rules(asp_net, iis, notes, place) if iis else _asp_net_rules(asp_net))
+    return foreign(rules, notes, forms_arguments(scopes, notes), place)
+
+
+def _asp_net_rules(sections: Sections) -> Iterator[Rule]:
+    for key in _deepest_first(sections):
+        for section in reversed(sections[key]):
+            pattern = _pattern(section.scope)
+            yield from (_asp_net_clause(element).rule(pattern) for element in section.element.children)
+
+
+def _joined_rules(asp_net: Sections, iis: Sections, notes: list[str], place: str) -> Iterator[Rule]:
+    """Give each path a list that decides every request, since `clear` and `remove` undo what is above."""
+    asp_net_clause = cache(_asp_net_clause)
+    by_path = asp_net | iis
+    room = MAX_INHERITED_RULES
+    for key in _deepest_first(by_path):
+        last = by_path[key][-1]
+        ordered = [child for above in reversed(inherited(asp_net, key)) for child in above.element.children]
+        edits = [child for above in inherited(iis, key) for child in above.element.children]
+        room -= len(ordered) + len(edits)
+        clauses = _join(
+            [asp_net_clause(child) for child in ordered], _iis_list(edits, notes), last.element.place
+        )
+        for clause in clauses:
+            room -= 1
+            if room < 0:
+                raise ConfigError(
+                    f"{place}: its paths inherit more than {MAX_INHERITED_RULES:,} rules in all. "
+                    "Import its folders one by one."
+                )
+            yield clause.rule(_pattern(last.scope))
+
+
+def _join(ordered: list[Clause], unordered: list[Clause], place: str) -> Iterator[Clause]:
+    """Allow what ASP.NET's first match allows, if an IIS allow matches too and no IIS deny does."""
+    yield from (clause for clause in unordered if not clause.allows)
+    grants = [clause for clause in unordered if clause.allows]
+    grants = [clause for clause in grants if clause.is_total][:1] or grants
+    ordered = [*ordered, Clause(True, place)]
+    del ordered[next(at for at, clause in enumerate(ordered) if clause.is_total) + 1 :]
+    # An allow just before the closing allow-all changes nothing, and might not be possible to join.
+    while len(ordered) > 1 and ordered[-1].allows and ordered[-2].allows:
+        del ordered[-2]
+    for clause in ordered:
+        if not clause.allows:
+            yield clause
+        elif clause.is_total:
+            yield from grants
+        elif grants and grants[0].is_total:
+            yield clause
+        else:
+            yield from (joined for grant in grants for joined in both(clause, grant))
+    if ordered[-1].allows and not (grants and grants[0].is_total):
+        yield Clause(False, place)
+
+
+def _asp_net_clause(element: XmlElement) -> Clause:
+    check_element(element, ("allow", "deny"), (*_KEYS, *LOCK_ATTRIBUTES))
+    return read_clause(element, allows=element.tag == "allow")
+
+
+def _iis_list(edits: list[XmlElement], notes: list[str]) -> list[Clause]:
+    """Apply `add`, `remove` and `clear` to the allow-all that every site inherits from the server."""
+    clauses: dict[_Key, list[Clause]] = {(("*",), (), ()): [Clause(True, "the server's inherited rule")]}
+    for element in edits:
+        check_element(element, ("add", "remove", "clear"), ("accesstype", *_KEYS, *LOCK_ATTRIBUTES))
+        key = tuple(tuple(item.casefold() for item in listed(element, name)) for name in _KEYS)
+        if element.tag == "clear":
+            clauses.clear()
+        elif element.tag == "add":
+            access = element.attributes.get("accesstype", "").strip().lower()
+            if access not in ("allow", "deny"):
+                raise ConfigError(f'{element.place}: <add> needs accessType="Allow" or accessType="Deny".')
+            clauses.setdefault(key, []).append(read_clause(element, allows=access == "allow"))
+        elif clauses.pop(key, None) is None:
+            notes.append(
+                f"{element.place}: <remove> removes nothing: no rule has its users, roles and verbs."
+            )
+    return [clause for same_key in clauses.values() for clause in same_key]
+
+
+def _other_protections(scopes: list[Scope]) -> Iterator[str]:
+    """Note the settings outside the authorization sections that also keep people out."""
+    for scope in scopes:
+        for security in scope.element.find_all(*IIS[:2]):
+            for element in security.find_all("ipsecurity"):
+                is_closed = flag(element, "allowunlisted") is False
+                if is_closed or element.find_all("add") or "configsource" in element.attributes:
+                    raise ConfigError(
+                        f"{element.place}: <ipSecurity> cannot be imported. Remove it from a copy of the file, "
+                        "and put deny rules with ips ahead of the imported ones."
+                    )
+            for element in security.find_all("authentication", "anonymousauthentication"):
+                if flag(element, "enabled") is False:
+                    yield f"{element.place}: guests are turned away here by IIS itself. Add a deny for users '?'."
+            for element in security.find_all("requestfiltering"):
+                if {child.tag for child in element.children} - {"requestlimits"}:
+                    yield f"{element.place}: <requestFiltering> is not carried over. Add deny rules for it."
+        for tags in (("system.web", "httphandlers", "add"), ("system.webserver", "handlers", "add")):
+            for element in scope.element.find_all(*tags):
+                handler = element.attributes.get("type", "")
+                if "HttpForbiddenHandler" in handler or "HttpNotFoundHandler" in handler:
+                    yield f"{element.place}: a handler blocks these files. Do not serve them, or add a deny rule."
+
+
+def _deepest_first(sections: Sections) -> list[Folder]:
+    return sorted(sections, key=lambda key: -len(key))
+
+
+def _pattern(scope: Scope) -> str:
+    return literal_path(scope.path, scope.element.place) + "/**"
