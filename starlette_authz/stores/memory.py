@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from ..accounts.counters import Count
 from ..sessions.store import FeedPage, Notice, StoredSession
-from .limits import FEED_PAGE, merge_data
+from .contents import FEED_PAGE, merge_data
 
 MAX_GUEST_SESSIONS = 50_000
 MAX_COUNTERS = 100_000

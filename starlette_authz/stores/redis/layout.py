@@ -15,13 +15,11 @@ strings because a hash with a value as long as a ticket takes half as much again
 
 import base64
 import hashlib
-import json
 import math
-import secrets
 
 from ...base.errors import Unavailable
-from ...sessions.store import Notice, StoredSession, shard_of
-from ..limits import encode_text
+from ...sessions.store import StoredSession, shard_of
+from ..contents import encode_text, pack_data, unpack_data
 
 VERSION = b"1"
 TAG_LENGTH = 2
@@ -59,9 +57,7 @@ def pack_ticket(ticket: bytes, expires_at: float) -> bytes:
 
 
 def pack_session(session: StoredSession, expires_at: float) -> bytes:
-    items = ((encode_text(name), value) for name, value in session.data.items())
-    data = b"".join(b"%d %d %b%b" % (len(name), len(value), name, value) for name, value in items)
-    return pack_ticket(session.ticket, expires_at) + data
+    return pack_ticket(session.ticket, expires_at) + pack_data(session.data)
 
 
 def unpack_session(packed: bytes) -> StoredSession | None:
@@ -69,40 +65,22 @@ def unpack_session(packed: bytes) -> StoredSession | None:
     try:
         version, _, length, body = packed.split(b" ", 3)
         if version != VERSION:
-            raise newer_layout(int(version))
+            raise _other_layout(version.decode()) if version.isdigit() else ValueError
         end = int(length)
         if end == len(body):
             return StoredSession(body, {})
-        ticket, data = body[:end], {}
-        while 0 <= end < len(body):
-            first = body.index(b" ", end)
-            second = body.index(b" ", first + 1)
-            if not (body[end:first].isdigit() and body[first + 1 : second].isdigit()):
-                return None
-            middle = second + 1 + int(body[end:first])
-            end = middle + int(body[first + 1 : second])
-            data[body[second + 1 : middle].decode("utf-8", "surrogatepass")] = body[middle:end]
+        return StoredSession(body[:end], unpack_data(body[end:])) if 0 <= end < len(body) else None
     except ValueError:
         return None
-    return StoredSession(ticket, data) if end == len(body) else None
 
 
-def pack_notice(notice: Notice) -> str:
-    return json.dumps([secrets.token_urlsafe(6), *notice], separators=(",", ":"))
+def feed_row(entry_id: bytes, fields: list[bytes]) -> tuple[str, bytes]:
+    if fields[0] != VERSION:
+        raise _other_layout(fields[0].decode(errors="replace"))
+    return entry_id.decode(), fields[1]
 
 
-def unpack_notice(entry_id: bytes, fields: list[bytes]) -> tuple[str, Notice]:
-    """Return an entry's cursor and notice. A damaged one may revoke something, so it is an error."""
-    try:
-        if fields[0] != VERSION:
-            raise newer_layout(int(fields[0]))
-        nonce, *notice = json.loads(fields[1])
-        return f"{entry_id.decode()} {nonce}", Notice(*notice)
-    except (TypeError, ValueError):
-        raise Unavailable(f"Entry {entry_id.decode()} of the revocation feed in Redis is damaged.") from None
-
-
-def newer_layout(version: int) -> Unavailable:
+def _other_layout(version: str) -> Unavailable:
     return Unavailable(
         f"Redis holds data in layout {version}, and this starlette-authz reads layout {VERSION.decode()}. "
         "Upgrade it, or give RedisStore another prefix."

@@ -7,9 +7,9 @@ from ...accounts.counters import Count
 from ...base.arguments import Duration, read_seconds
 from ...base.errors import ConfigError
 from ...sessions.store import FeedPage, Notice, StoredSession, shard_of
-from ..limits import FEED_PAGE, data_too_large, encode_text
+from ..contents import FEED_PAGE, cursor_position, data_too_large, encode_text, pack_notice, page_after
 from . import scripts
-from .layout import Names, milliseconds, pack_notice, pack_session, pack_ticket, unpack_notice, unpack_session
+from .layout import Names, feed_row, milliseconds, pack_session, pack_ticket, unpack_session
 
 if TYPE_CHECKING:
     from redis.asyncio import Redis, RedisCluster
@@ -112,14 +112,9 @@ class RedisStore:
 
     async def read_feed(self, cursor: str, *, now: float) -> FeedPage:
         """Return a page of the revocation feed."""
-        feed, start = self._names.feed, cursor.partition(" ")[0] or "-"
+        feed, start = self._names.feed, cursor_position(cursor) or "-"
         found = await self._client.call(feed, ("XRANGE", feed, start, "+", "COUNT", FEED_PAGE))
-        entries = [unpack_notice(*entry) for entry in found]
-        if cursor and (not entries or entries.pop(0)[0] != cursor):
-            # The entry last read is gone, so this may be another history, with new entries at earlier ids.
-            return await self.read_feed("", now=now)
-        notices = [notice for _, notice in entries]
-        return FeedPage(notices, entries[-1][0] if entries else cursor, len(found) == FEED_PAGE)
+        return page_after(cursor, [feed_row(*entry) for entry in found]) or await self.read_feed("", now=now)
 
     async def increment(self, key: str, *, now: float, window: float) -> Count:
         """Add one to a counter."""

@@ -1,0 +1,62 @@
+"""Turns the reads of one turn of the event loop into one query."""
+
+import asyncio
+import contextvars
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Generic, TypeVar
+
+from ...base.errors import Unavailable
+
+V = TypeVar("V")
+
+MAX_BATCH = 500
+
+
+class BatchedReads(Generic[V]):
+    """A batch is closed before its query is sent, so no read gets an answer older than itself."""
+
+    def __init__(self, fetch: Callable[[set[str]], Awaitable[Mapping[str, V]]]) -> None:
+        self._fetch = fetch
+        self._open: dict[asyncio.AbstractEventLoop, tuple[set[str], asyncio.Task[Mapping[str, V]]]] = {}
+        self._running: set[asyncio.Task[Mapping[str, V]]] = set()
+
+    async def read(self, key: str) -> V | None:
+        loop = asyncio.get_running_loop()
+        batch = self._open.get(loop)
+        if batch is None or len(batch[0]) >= MAX_BATCH:
+            keys: set[str] = set()
+            task = loop.create_task(self._run(keys), context=contextvars.Context())
+            task.add_done_callback(self._forget)
+            self._running.add(task)
+            batch = self._open[loop] = keys, task
+        keys, task = batch
+        keys.add(key)
+        # Unlike awaiting the task, this lets a request be cancelled without cancelling the shared query.
+        await asyncio.wait([task])
+        failure = Unavailable("the read was cancelled") if task.cancelled() else task.exception()
+        if isinstance(failure, Unavailable):
+            raise Unavailable(failure.problem)
+        return task.result().get(key)
+
+    async def finish(self) -> None:
+        """Wait for the queries of this event loop, whose callers may all have left."""
+        loop = asyncio.get_running_loop()
+        if tasks := [task for task in list(self._running) if task.get_loop() is loop]:
+            await asyncio.wait(tasks)
+
+    async def _run(self, keys: set[str]) -> Mapping[str, V]:
+        # An eager task factory would otherwise run this before the first key is in.
+        await asyncio.sleep(0)
+        self._close(asyncio.current_task())
+        return await self._fetch(keys)
+
+    def _close(self, task: object) -> None:
+        loop = asyncio.get_running_loop()
+        if loop in self._open and self._open[loop][1] is task:
+            del self._open[loop]
+
+    def _forget(self, task: "asyncio.Task[Mapping[str, V]]") -> None:
+        self._close(task)
+        self._running.discard(task)
+        if not task.cancelled():
+            task.exception()  # An unread failure would be logged.
