@@ -101,7 +101,7 @@ class CodeFlow:
         if not isinstance(tokens.get("id_token"), str):
             raise TokenRefused("the provider sent no ID token")
         token = await self.issuer.verify(tokens["id_token"], (self.client_id,), now)
-        # at_hash is left unchecked: in the code flow both tokens come in one answer, straight from the issuer.
+        # at_hash is left unchecked: both tokens came in one answer, straight from the issuer.
         expected = {"nonce": attempt.nonce, "client_id": self.client_id}
         try:
             CodeIDToken(token.claims, token.header, params=expected).validate(int(now), self.issuer.leeway)

@@ -22,6 +22,7 @@ ALGORITHMS = (
 )
 MAX_TOKEN_LENGTH = 32 * 1024
 MAX_KEYS = 100
+MAX_EXPIRY = 253_402_300_800  # The end of the year 9999
 MIN_RSA_MODULUS_LENGTH = 342  # 2,048 bits in base64
 
 # joserfc lets these escape when a member of a key, header or claim has the wrong JSON type.
@@ -101,6 +102,8 @@ class Issuer:
             expected.validate(verified.claims)
         except MALFORMED as error:
             raise TokenRefused(f"the claims do not hold: {error!r}") from None
+        if verified.claims["exp"] > MAX_EXPIRY:
+            raise TokenRefused("the claim 'exp' is no time in seconds, so the token would never expire")
         return verified
 
     def _read_header(self, token: str) -> Mapping[str, Any]:
