@@ -144,6 +144,8 @@ class Connection(asyncio.Protocol):
                 raise ConnectionError(f"{command[0]} was refused ({shown}): check the URL or client")
         if isinstance(hello, ConnectionError):
             raise hello
+        if isinstance(hello, ReplyError) and str(hello).startswith("NOAUTH"):
+            raise ConnectionError("the server wants a password (NOAUTH): check the URL or client")
         # A proxy may not know HELLO.
         facts = dict(zip(hello[::2], hello[1::2], strict=False)) if isinstance(hello, list) else {}
         self.is_cluster = facts.get(b"mode") == b"cluster"

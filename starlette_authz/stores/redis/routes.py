@@ -3,6 +3,7 @@
 import asyncio
 import random
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
+from time import monotonic
 from typing import Any, TypeVar
 
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
@@ -15,10 +16,11 @@ Remap = Callable[[Any], Any]
 
 NODES_ASKED = 3
 STRAGGLER_WAIT = 0.05
+EPOCH_MEMORY = 5.0
 
 
 class Routes:
-    """What is known of the servers. All event loops share it, so each change is one assignment."""
+    """What is known of the servers. All event loops share it."""
 
     # Seconds between calls of `discover`, besides the one before each new connection.
     watch_interval: float | None = None
@@ -98,6 +100,8 @@ class SentinelRoutes(Routes):
         self._sentinels = sentinels
         self._service = service
         self._master: Address | None = None
+        self._epoch = 0
+        self._confirmed_at = 0.0
 
     def address_of(self, key: bytes) -> Address | None:
         return self._master
@@ -105,7 +109,10 @@ class SentinelRoutes(Routes):
     async def discover(self, ask: Ask) -> None:
         questions = (self._read_master(ask, sentinel) for sentinel in self._sentinels)
         # Sentinels hear of a failover one after another. The highest epoch is the latest news.
-        _, self._master = max(await _first_answers(questions, linger=STRAGGLER_WAIT))
+        epoch, master = max(await _first_answers(questions, linger=STRAGGLER_WAIT))
+        # Older news is from a Sentinel that lags, unless it lasts: rebuilt Sentinels count from zero.
+        if epoch >= self._epoch or monotonic() - self._confirmed_at > EPOCH_MEMORY:
+            self._epoch, self._master, self._confirmed_at = epoch, master, monotonic()
 
     async def _read_master(self, ask: Ask, sentinel: Address) -> tuple[int, Address]:
         access = self._sentinels[sentinel]
