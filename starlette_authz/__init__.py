@@ -1,1 +1,67 @@
 """Sign-in, sessions, roles and permissions for Starlette and FastAPI."""
+
+from .accounts.account import Account, AccountError, UserStore
+from .accounts.bearer_jwt import BearerJwt
+from .accounts.oidc import Oidc
+from .accounts.passwords import hash_password
+from .accounts.users import Users
+from .auth import Auth
+from .base.decision import AccessDenied, Decision
+from .base.errors import AuthzError, ConfigError, LoginFailed, PolicyError, Unavailable
+from .base.events import Event
+from .base.user import GUEST, User
+from .policy.acl import Acl
+from .policy.rbac import Rbac, operation, role, task
+from .policy.rules import Rule, Rules, allow, deny, only
+from .sessions.ticket import Ticket
+from .stores.file_policy import FilePolicy
+from .stores.memory import MemoryStore
+from .stores.redis import RedisStore
+from .web.cookie import Cookie
+from .web.entrances import BasicAuth, BearerTokens, HeaderLogin
+from .web.guards import requires
+from .web.login_page import LoginForm, LoginPage
+from .web.middleware import AuthMiddleware
+
+__all__ = [
+    "GUEST",
+    "AccessDenied",
+    "Account",
+    "AccountError",
+    "Acl",
+    "Auth",
+    "AuthMiddleware",
+    "AuthzError",
+    "BasicAuth",
+    "BearerJwt",
+    "BearerTokens",
+    "ConfigError",
+    "Cookie",
+    "Decision",
+    "Event",
+    "FilePolicy",
+    "HeaderLogin",
+    "LoginFailed",
+    "LoginForm",
+    "LoginPage",
+    "MemoryStore",
+    "Oidc",
+    "PolicyError",
+    "Rbac",
+    "RedisStore",
+    "Rule",
+    "Rules",
+    "Ticket",
+    "Unavailable",
+    "User",
+    "UserStore",
+    "Users",
+    "allow",
+    "deny",
+    "hash_password",
+    "only",
+    "operation",
+    "requires",
+    "role",
+    "task",
+]

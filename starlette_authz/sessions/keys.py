@@ -1,0 +1,82 @@
+"""The app's secret keys, and what is signed and encrypted with them."""
+
+import base64
+import hashlib
+import hmac
+import os
+from collections.abc import Sequence
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from itsdangerous import Signer
+
+from ..base.errors import ConfigError
+
+MIN_SECRET_LENGTH = 32
+NONCE_BYTES = 12
+ENCRYPTED, READABLE = b"e", b"p"
+
+
+class Keyring:
+    """Derives a separate key for each purpose, so that a value made for one is worthless for another."""
+
+    def __init__(self, secret_key: str | Sequence[str]) -> None:
+        secrets = list(secret_key) if isinstance(secret_key, list | tuple) else [secret_key]
+        for position, secret in enumerate(secrets or [None], 1):
+            if not isinstance(secret, str) or len(secret) < MIN_SECRET_LENGTH:
+                which = f"secret_key number {position}" if len(secrets) > 1 else "secret_key"
+                raise ConfigError(
+                    f"Auth: {which} must be a string of {MIN_SECRET_LENGTH} or more characters. "
+                    "Make one with `starlette-authz new-secret`."
+                )
+        self._secrets = [str(secret).encode("utf-8", "surrogatepass") for secret in secrets]
+        self._tag_keys = self.derive("tag")
+
+    def derive(self, purpose: str) -> list[bytes]:
+        """Return one key for each secret, the signing one first."""
+        info = f"starlette-authz/1/{purpose}".encode()
+        return [HKDF(SHA256(), 32, salt=None, info=info).derive(secret) for secret in self._secrets]
+
+    def tags(self, text: str) -> list[str]:
+        """Return a short keyed hash of the text under each secret, the signing one first."""
+        digests = (hmac.digest(key, text.encode(), "sha256")[:9] for key in self._tag_keys)
+        return [base64.urlsafe_b64encode(digest).decode() for digest in digests]
+
+
+class Sealer:
+    """Encrypts (AES-256-GCM) and then signs (HMAC-SHA-256). Opens both forms, so `encrypt` can change."""
+
+    def __init__(self, keyring: Keyring, purpose: str, *, encrypt: bool = True) -> None:
+        self._encrypt = encrypt
+        self._keys = [
+            (Signer(signing, key_derivation="none", digest_method=hashlib.sha256), AESGCM(encrypting))
+            for signing, encrypting in zip(
+                keyring.derive(f"{purpose}/sign"), keyring.derive(f"{purpose}/encrypt"), strict=True
+            )
+        ]
+
+    def seal(self, payload: bytes) -> bytes:
+        signer, cipher = self._keys[0]
+        form = READABLE
+        if self._encrypt:
+            nonce = os.urandom(NONCE_BYTES)
+            form, payload = ENCRYPTED, nonce + cipher.encrypt(nonce, payload, None)
+        return signer.sign(form + base64.urlsafe_b64encode(payload).rstrip(b"="))
+
+    def open(self, sealed: bytes) -> bytes | None:
+        """Return the payload, or None unless one of the keys sealed exactly these bytes."""
+        body, _, signature = sealed.rpartition(b".")
+        for signer, cipher in self._keys:
+            # `Signer.unsign` decodes the signature first, and so accepts several spellings of it.
+            if not hmac.compare_digest(signer.get_signature(body), signature):
+                continue
+            payload = base64.urlsafe_b64decode(body[1:] + b"==")
+            if body.startswith(READABLE):
+                return payload
+            try:
+                return cipher.decrypt(payload[:NONCE_BYTES], payload[NONCE_BYTES:], None)
+            except InvalidTag:
+                return None
+        return None

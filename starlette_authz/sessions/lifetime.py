@@ -1,0 +1,58 @@
+"""How long a login lasts."""
+
+import math
+
+from ..base.arguments import Duration, read_seconds
+from ..base.errors import ConfigError
+from .ticket import Login
+
+# Browsers keep no cookie longer.
+MAX_REMEMBER = 400 * 86400
+
+
+class Lifetime:
+    def __init__(
+        self,
+        *,
+        timeout: Duration,
+        renew_after: Duration | None,
+        max_lifetime: Duration | None,
+        remember_for: Duration,
+    ) -> None:
+        self.timeout = read_seconds(timeout, "Auth(timeout=)")
+        self.renew_after = self.timeout / 2
+        if renew_after is not None:
+            self.renew_after = read_seconds(renew_after, "Auth(renew_after=)", allow_zero=True)
+        if self.renew_after >= self.timeout:
+            raise ConfigError("Auth(renew_after=) must be shorter than timeout, or no login is ever renewed.")
+        self.max_lifetime = math.inf
+        if max_lifetime is not None:
+            self.max_lifetime = read_seconds(max_lifetime, "Auth(max_lifetime=)")
+        self.remember_for = _read_remember(remember_for, "Auth(remember_for=)")
+
+    def remembered_seconds(self, remember: bool | Duration | None) -> float | None:
+        """Return how long `login(remember=)` asks for, or None for an ordinary login."""
+        if remember is True:
+            return self.remember_for
+        return _read_remember(remember, "login(remember=)") if remember else None
+
+    def renewed(self, login: Login, now: float) -> Login:
+        """Return a valid login with a fresh timeout. A remembered one keeps its end."""
+        if login.persistent:
+            return login._replace(issued_at=now)
+        ends_at = login.ends_at
+        if login.user.id:
+            # A cap that was lowered since the sign-in applies from the next renewal.
+            ends_at = min(ends_at, login.signed_in_at + self.max_lifetime)
+        return login._replace(issued_at=now, expires_at=min(now + self.timeout, ends_at), ends_at=ends_at)
+
+    def last_valid_moment(self, login: Login, now: float) -> float:
+        """Return the latest expiry that any copy of this login, renewed until now, can have."""
+        return min(login.ends_at, max(login.expires_at, now + self.timeout))
+
+
+def _read_remember(value: Duration, place: str) -> float:
+    seconds = read_seconds(value, place)
+    if seconds > MAX_REMEMBER:
+        raise ConfigError(f"{place} must be 400 days or less: browsers keep no cookie longer.")
+    return seconds

@@ -1,0 +1,91 @@
+"""A worker's copy of the revocation feed."""
+
+import heapq
+from collections.abc import Callable
+
+from ..base.follower import Follower
+from .store import Notice, SessionStore
+
+# What a notice says about its subject. These letters are stored.
+LOGIN_ENDED = "l"
+USER_SIGNED_OUT = "u"
+USER_CHANGED = "r"
+LONGEST_LOGIN = "h"
+
+# Notices outlast their tickets by this much, for workers whose clocks run behind.
+CLOCK_MARGIN = 300.0
+
+
+class Revocations:
+    """The latest stamp of each subject, by kind of notice. Without a store they stay in this process.
+
+    A ticket is compared with a stamp that it copied at sign-in, never with the time of the
+    revocation, so the outcome does not depend on whose clock is ahead.
+    """
+
+    def __init__(self, store: SessionStore | None, clock: Callable[[], float]) -> None:
+        self._store = store
+        self._clock = clock
+        self._cursor = ""
+        self._last_stamp = 0
+        self._keep_until: dict[tuple[str, str], float] = {}
+        self._expiries: list[tuple[float, str, str]] = []
+        self.ended_logins: dict[str, int] = {}
+        self.signed_out_users: dict[str, int] = {}
+        self.changed_users: dict[str, int] = {}
+        self._stamps = {
+            LOGIN_ENDED: self.ended_logins,
+            USER_SIGNED_OUT: self.signed_out_users,
+            USER_CHANGED: self.changed_users,
+            LONGEST_LOGIN: {},
+        }
+        self.follower = None if store is None else Follower(self._poll, what="the revocation feed")
+
+    def kept_until(self, kind: str, subject: str) -> float:
+        return self._keep_until.get((kind, subject), 0.0)
+
+    async def ready(self) -> None:
+        if self.follower is not None:
+            await self.follower.ready()
+
+    async def catch_up(self) -> None:
+        if self.follower is not None:
+            await self.follower.catch_up()
+
+    async def publish(self, kind: str, subject: str, *, until: float, keep_here: bool = True) -> None:
+        now = self._clock()
+        stamp = max(int(now * 1000), self._stamps[kind].get(subject, 0) + 1, self._last_stamp + 1)
+        self._last_stamp = stamp
+        notice = Notice(kind, subject, stamp, until + CLOCK_MARGIN)
+        # The store comes first: after a failure the login must still be valid here, for the retry to end it.
+        if self._store is not None:
+            await self._store.publish(notice, now=now)
+        if keep_here:
+            self._apply(notice)
+        self._forget_expired(now)
+
+    async def _poll(self) -> None:
+        assert self._store is not None
+        more = True
+        while more:
+            notices, cursor, more = await self._store.read_feed(self._cursor, now=self._clock())
+            for notice in notices:
+                self._apply(notice)
+            self._cursor = cursor
+        self._forget_expired(self._clock())
+
+    def _apply(self, notice: Notice) -> None:
+        kind, subject, stamp, keep_until = notice
+        stamps = self._stamps.get(kind)
+        if stamps is None:
+            return
+        stamps[subject] = max(stamp, stamps.get(subject, 0))
+        if keep_until > self.kept_until(kind, subject):
+            self._keep_until[kind, subject] = keep_until
+            heapq.heappush(self._expiries, (keep_until, kind, subject))
+
+    def _forget_expired(self, now: float) -> None:
+        while self._expiries and self._expiries[0][0] < now:
+            keep_until, kind, subject = heapq.heappop(self._expiries)
+            if self._keep_until.get((kind, subject)) == keep_until:
+                del self._keep_until[kind, subject], self._stamps[kind][subject]

@@ -1,0 +1,121 @@
+"""Logins that travel whole in their cookie, and end through the revocation feed."""
+
+import secrets
+from collections.abc import Callable, Mapping
+from time import monotonic
+
+from ..base.bounded import BoundedCache
+from .keys import Keyring, Sealer
+from .lifetime import Lifetime
+from .revocations import LOGIN_ENDED, LONGEST_LOGIN, USER_CHANGED, USER_SIGNED_OUT, Revocations
+from .ticket import Login, decode_login, encode_login
+from .vault import CACHE_ENTRIES, MAX_VALUE_BYTES, Carrier, Opened
+
+DAY = 86400.0
+
+
+class TicketVault:
+    def __init__(
+        self,
+        keyring: Keyring,
+        revocations: Revocations,
+        lifetime: Lifetime,
+        clock: Callable[[], float],
+        *,
+        encrypt: bool,
+    ) -> None:
+        self._revocations = revocations
+        self._lifetime = lifetime
+        self._clock = clock
+        self._sealers = {
+            "cookie": Sealer(keyring, "ticket/cookie", encrypt=encrypt),
+            "token": Sealer(keyring, "ticket/token"),
+        }
+        # Only the cryptography is cached, and only for values that passed it.
+        self._cookies: BoundedCache[bytes, Opened] = BoundedCache(CACHE_ENTRIES)
+        self._tokens: BoundedCache[bytes, Opened] = BoundedCache(CACHE_ENTRIES)
+
+    def recall(self, value: bytes) -> Opened | None:
+        opened = self._cookies.get(value) or self._unseal(value, "cookie")
+        if opened is None:
+            return None
+        feed = self._revocations
+        if feed.follower is not None and monotonic() >= feed.follower.fresh_until:
+            return None
+        login = opened.login
+        user_id = login.user.id
+        if login.id in feed.ended_logins or (
+            (user_id in feed.signed_out_users or user_id in feed.changed_users)
+            and (self._is_revoked(login) or self.pending_reload(login))
+        ):
+            return None
+        return opened
+
+    async def open(self, value: bytes, carrier: Carrier) -> Opened | None:
+        opened = self._cache_of(carrier).get(value) or self._unseal(value, carrier)
+        if opened is None or self._clock() >= opened.login.expires_at:
+            return None
+        await self._revocations.ready()
+        return None if self._is_revoked(opened.login) else opened
+
+    async def prepare(self, login: Login) -> Login:
+        feed = self._revocations
+        await feed.catch_up()
+        # `end_all` cannot see the tickets it covers, so it has to be told of unusually long ones.
+        if login.expires_at > self._latest_expiry(login.issued_at):
+            await feed.publish(LONGEST_LOGIN, "", until=login.expires_at + DAY)
+        return login._replace(
+            generation=feed.signed_out_users.get(login.user.id, 0),
+            revision=feed.changed_users.get(login.user.id, 0),
+        )
+
+    async def issue(self, login: Login, carrier: Carrier, data: Mapping[str, bytes]) -> Opened:
+        login = login._replace(id=secrets.token_urlsafe(16))
+        return Opened(login, self._sealers[carrier].seal(encode_login(login, with_id=True)))
+
+    async def renew(self, opened: Opened, renewed: Login) -> bytes | None:
+        await self._revocations.ready()
+        if self._is_revoked(renewed):
+            return None
+        return self._sealers["cookie"].seal(encode_login(renewed, with_id=True))
+
+    async def end(self, login: Login) -> None:
+        until = self._lifetime.last_valid_moment(login, self._clock())
+        await self._revocations.publish(LOGIN_ENDED, login.id, until=until)
+
+    async def end_all(self, user_id: str) -> None:
+        await self._revocations.catch_up()
+        await self._revocations.publish(USER_SIGNED_OUT, user_id, until=self._latest_expiry(self._clock()))
+
+    async def request_reload(self, user_id: str) -> None:
+        await self._revocations.catch_up()
+        # After `renew_after`, every ticket from before now is due for a reload anyway.
+        until = self._clock() + self._lifetime.renew_after
+        await self._revocations.publish(USER_CHANGED, user_id, until=until)
+
+    def pending_reload(self, login: Login) -> int:
+        stamp = self._revocations.changed_users.get(login.user.id, 0)
+        return stamp if stamp > login.revision else 0
+
+    async def has_survived_sign_out(self, login: Login) -> bool:
+        return not self._is_revoked(login)
+
+    def _is_revoked(self, login: Login) -> bool:
+        feed = self._revocations
+        return login.id in feed.ended_logins or feed.signed_out_users.get(login.user.id, 0) > login.generation
+
+    def _latest_expiry(self, now: float) -> float:
+        usual = now + max(self._lifetime.timeout, self._lifetime.remember_for)
+        return max(usual, self._revocations.kept_until(LONGEST_LOGIN, ""))
+
+    def _cache_of(self, carrier: Carrier) -> BoundedCache[bytes, Opened]:
+        return self._cookies if carrier == "cookie" else self._tokens
+
+    def _unseal(self, value: bytes, carrier: Carrier) -> Opened | None:
+        payload = self._sealers[carrier].open(value) if len(value) <= MAX_VALUE_BYTES else None
+        login = decode_login(payload) if payload else None
+        if login is None:
+            return None
+        opened = Opened(login, value)
+        self._cache_of(carrier).put(value, opened)
+        return opened

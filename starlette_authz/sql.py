@@ -1,0 +1,7 @@
+"""Users, sessions and policy in SQLite or PostgreSQL. Needs the `sql` extra."""
+
+from .stores.sql.policy import SqlPolicy
+from .stores.sql.sessions import SqlStore
+from .stores.sql.users import SqlUsers
+
+__all__ = ["SqlPolicy", "SqlStore", "SqlUsers"]

@@ -1,0 +1,98 @@
+"""The parts that serve a request, as one `Auth` has wired them."""
+
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from starlette.requests import HTTPConnection
+
+from ..accounts.authenticator import Authenticator
+from ..base.decision import Decision
+from ..base.errors import Unavailable
+from ..base.events import AuditTrail
+from ..base.follower import Follower
+from ..base.user import User
+from ..policy.acl import Acl
+from ..policy.paths import PathSet, path_problem
+from ..policy.rbac import Rbac
+from ..policy.role_lookup import RoleLookup
+from ..policy.rule_index import RuleIndex
+from ..sessions.keys import Keyring
+from ..sessions.logins import Logins
+from ..sessions.server_vault import ServerVault
+from .cookie import CookieHeaders
+from .cross_site import CrossSiteCheck
+from .site import Site
+
+if TYPE_CHECKING:
+    from .denial import OnDenied
+    from .entrances import Entrances
+    from .streams import StreamWatcher
+
+log = logging.getLogger("starlette_authz")
+
+NO_RULES = Decision(True, "there are no URL rules")
+
+
+@dataclass(slots=True, repr=False, eq=False, kw_only=True)
+class Gate:
+    clock: Callable[[], float]
+    audit: AuditTrail
+    keyring: Keyring
+    cookie: CookieHeaders
+    cross_site: CrossSiteCheck
+    logins: Logins
+    server_vault: ServerVault | None
+    streams: "StreamWatcher"
+    authenticator: Authenticator
+    entrances: "Entrances"
+    rules: RuleIndex | None
+    roles: RoleLookup
+    rbac: Rbac | None
+    acl: Acl | None
+    policy_followers: Sequence[Follower]
+    passive: PathSet | None
+    return_param: str
+    on_denied: "OnDenied | None"
+    declared_site: Site
+    site: Site  # that of the app last started, for questions that come without a request
+    closers: list[Callable[[], Awaitable[None]]] = field(default_factory=list)
+
+    def decide_url(
+        self,
+        site: Site,
+        user: User,
+        method: str,
+        path: str,
+        address: str | None,
+        get_request: Callable[[], HTTPConnection] | None = None,
+    ) -> Decision:
+        """Decide as the middleware does, for a request that is only being asked about."""
+        if problem := path_problem(path):
+            return Decision(False, problem)
+        if self.rules is None:
+            return NO_RULES
+        if site.opening(method, path) is not None:
+            return self.rules.decide_exempt(method, path, address)
+        return self.rules.decide(user, method, path, address, get_request)
+
+    async def load(self) -> None:
+        """Return once policy and revocations are loaded, or raise `Unavailable`."""
+        for follower in self.policy_followers:
+            await follower.ready()
+        if self.server_vault is None:
+            await self.logins.revocations.ready()
+
+    async def load_or_warn(self) -> None:
+        try:
+            await self.load()
+        except Unavailable as error:
+            log.warning("Starting anyway, and answering 503 where needed, until this is mended: %s", error)
+
+    async def close(self) -> None:
+        for close in self.closers:
+            try:
+                await close()
+            except Exception:
+                log.exception("A connection could not be closed")

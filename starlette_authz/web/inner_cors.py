@@ -1,0 +1,35 @@
+"""Lets a CORS middleware that sits inside ours have its say on a request that we refuse."""
+
+import copy
+from typing import TYPE_CHECKING
+
+from starlette.middleware.cors import CORSMiddleware
+from starlette.routing import compile_path
+from starlette.types import ASGIApp
+
+from .route_table import middleware_of, routes_of, walk_mounted_apps
+
+if TYPE_CHECKING:
+    from .visit import Visit
+
+
+def with_inner_cors(refusal: ASGIApp, visit: "Visit", app: object) -> ASGIApp:
+    """Wrap the refusal in the CORS settings that the request would have met.
+
+    That answers a preflight and makes a 401 readable, and no endpoint is reached on the way.
+    """
+    if not any(name == b"origin" for name, _ in visit.scope["headers"]):
+        return refusal
+    found = list(middleware_of(app, CORSMiddleware))
+    for prefix, mounted in walk_mounted_apps(routes_of(app)):
+        settings = list(middleware_of(mounted, CORSMiddleware))
+        if settings and compile_path(prefix + "/{below_the_mount:path}")[0].match(visit.path):
+            found += settings
+    if not found:
+        return refusal
+    if isinstance(found[0], CORSMiddleware):
+        cors = copy.copy(found[0])
+        cors.app = refusal
+        return cors
+    wrapped: ASGIApp = found[0].cls(refusal, *found[0].args, **found[0].kwargs)
+    return wrapped

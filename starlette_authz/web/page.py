@@ -1,0 +1,42 @@
+"""The frame of the pages that the package serves itself. They load nothing and run no script."""
+
+import base64
+import hashlib
+from html import escape
+from importlib.resources import files
+
+STYLE = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+_STYLE_HASH = base64.b64encode(hashlib.sha256(STYLE.encode()).digest()).decode()
+
+PAGE_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": (
+        f"default-src 'none'; style-src 'self' 'sha256-{_STYLE_HASH}'; img-src 'self' data:; "
+        "font-src 'self'; base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+}
+
+
+def render_page(title: str, body_html: str, *, stylesheet: str | None = None) -> str:
+    link = f'<link rel="stylesheet" href="{escape(stylesheet)}">' if stylesheet else ""
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta name="robots" content="noindex">
+<title>{escape(title)}</title>
+<link rel="icon" href="data:,">
+<style>{STYLE}</style>{link}
+</head>
+<body>
+<main>
+<h1>{escape(title)}</h1>
+{body_html}
+</main>
+</body>
+</html>
+"""

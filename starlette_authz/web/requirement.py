@@ -1,0 +1,122 @@
+"""What a guard asks for, and the one place that decides it for decorators and dependencies alike."""
+
+import string
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from starlette.exceptions import HTTPException
+
+from ..base.arguments import Duration, Names, read_names, read_seconds
+from ..base.decision import Decision
+from ..base.errors import ConfigError, Unavailable
+from .denial import SignInAgain
+from .gate import Gate
+from .visit import Visit
+
+Loaders = Mapping[str, Callable[..., Any]]
+
+NOT_SIGNED_IN = Decision(False, "the endpoint requires a signed-in user")
+
+
+class Requirement:
+    """All of its parts must hold. With none, being signed in is enough."""
+
+    def __init__(
+        self,
+        place: str,
+        *,
+        roles: Names | None = None,
+        permission: str | None = None,
+        load: Loaders | None = None,
+        action: str | None = None,
+        on: str | None = None,
+        fresh: Duration | None = None,
+    ) -> None:
+        for name, value in (("permission", permission), ("action", action), ("on", on)):
+            if value is not None and not (isinstance(value, str) and value.strip()):
+                raise ConfigError(f"{place}({name}={value!r}) must be a name that is not empty.")
+        if (action is None) != (on is None):
+            raise ConfigError(
+                f'{place} needs action= and on= together, as in action="edit", on="post:{{id}}".'
+            )
+        if load is not None and not (
+            isinstance(load, Mapping) and all(isinstance(n, str) and callable(f) for n, f in load.items())
+        ):
+            raise ConfigError(f'{place}(load=) must map names to functions, as in {{"post": load_post}}.')
+        if load and "user" in load:
+            raise ConfigError(f"{place}(load=): conditions get the caller as 'user'. Choose another name.")
+        self.place = place
+        self.roles = None if roles is None else frozenset(read_names(roles, f"{place}(roles=)"))
+        self.permission = permission
+        self.load = dict(load or {})
+        self.action = action
+        self.on = on
+        self.key_fields = _fields_of(on or "", place)
+        self.fresh = None if fresh is None else read_seconds(fresh, f"{place}(fresh=)")
+        # Roles and permissions speak for themselves: `default_roles` may give them to guests.
+        self.needs_sign_in = fresh is not None or (roles is None and permission is None and action is None)
+
+    def check_setup(self, gate: Gate, where: str) -> None:
+        if self.permission is not None and gate.rbac is None:
+            raise ConfigError(f"{where}: {self.place}(permission=) needs a role graph. Pass Auth(rbac=...).")
+        if self.action is not None:
+            if gate.acl is None:
+                raise ConfigError(
+                    f"{where}: {self.place}(action=) needs object permissions. Pass Auth(acl=...)."
+                )
+            actions = gate.acl._actions
+            if actions is not None and self.action not in actions:
+                raise ConfigError(f"{where}: the action {self.action!r} is not among {sorted(actions)}.")
+
+    def enforce_on_route(self, visit: Visit) -> None:
+        """Refuse whoever can be refused before an object is loaded, so that a 404 tells them nothing."""
+        gate, user = visit.gate, visit.user
+        self.check_setup(gate, visit.path)
+        if visit.outage is not None:
+            raise Unavailable(visit.outage.problem)
+        if self.needs_sign_in and not user.id:
+            NOT_SIGNED_IN.enforce()
+        if (roles := self.roles) is not None:
+            if not gate.roles.holds_any(user, roles):
+                why = gate.roles.explain
+                Decision(False, lambda: f"the endpoint requires a role: {why(user, roles)}").enforce()
+            visit.role_guards += (roles,)
+        if self.permission is not None and self.load and gate.rbac is not None:
+            names = frozenset({self.permission.casefold()})
+            if not gate.roles.may_hold_any(user, names, if_unsure=True):
+                gate.rbac.can(user, self.permission).enforce()
+        if self.fresh is not None and visit.login and gate.clock() - visit.login.signed_in_at > self.fresh:
+            SignInAgain(False, f"the endpoint requires a sign-in within the last {self.fresh:g} s").enforce()
+
+    def enforce_on_object(
+        self, visit: Visit, path_params: Mapping[str, Any], loaded: Mapping[str, Any]
+    ) -> None:
+        gate = visit.gate
+        if any(value is None for value in loaded.values()):
+            raise HTTPException(404)
+        if self.permission is not None and gate.rbac is not None:
+            gate.rbac.can(visit.user, self.permission, **loaded).enforce()
+        if self.action is not None and self.on is not None and gate.acl is not None:
+            self.check_key_fields(set(path_params), visit.path)
+            gate.acl.can(visit.user, self.action, self.on.format_map(path_params)).enforce()
+
+    def check_key_fields(self, path_params: set[str], where: str) -> None:
+        if missing := self.key_fields - path_params:
+            raise ConfigError(
+                f"{where}: on={self.on!r} names {sorted(missing)}, but the route's parameters are "
+                f"{sorted(path_params)}. Use one of those."
+            )
+
+
+def _fields_of(template: str, place: str) -> frozenset[str]:
+    try:
+        parts = [part[1:] for part in string.Formatter().parse(template) if part[1] is not None]
+    except ValueError:
+        parts = [("", "", None)]
+    if not all(
+        name and name.isidentifier() and not spec and not conversion for name, spec, conversion in parts
+    ):
+        raise ConfigError(
+            f"{place}(on={template!r}): put only a path parameter's name in braces, as in {{id}}."
+        )
+    return frozenset(str(name) for name, _, _ in parts)

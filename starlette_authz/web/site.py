@@ -1,0 +1,112 @@
+"""Where an app's sign-in routes are. URL rules leave those open, or nobody could sign in."""
+
+import enum
+from collections.abc import Iterable, Sequence
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from starlette.routing import Match, Route
+from starlette.types import Scope
+
+from ..base.errors import ConfigError
+from .route_table import RouteEntry, walk_routes
+from .urls import local_url, quote_path
+
+
+class Opening(enum.Enum):
+    """What an exempt route is for, which settles the checks it still gets."""
+
+    SIGN_IN = enum.auto()  # always checked for cross-site use; its form outranks credentials in headers
+    CALLBACK = enum.auto()  # comes from another site by design, and is protected by its state
+    SIGN_OUT = enum.auto()
+    FORWARD_AUTH = enum.auto()  # makes its own checks, on the request that it is asked about
+
+
+class SignInRoute(Route):
+    """A route of ours. It stands first, to be ahead of any catch-all, and gives way to the app's own."""
+
+    def __init__(self, path: str, endpoint: Any, methods: Iterable[str], name: str, opening: Opening) -> None:
+        super().__init__(path, endpoint, methods=list(methods), name=name, include_in_schema=False)
+        self.opening = opening
+        self.taken_methods: frozenset[str] = frozenset()
+
+    def matches(self, scope: Scope) -> tuple[Match, Scope]:
+        # Every request of the app passes here, and the suffix test is far cheaper than the pattern.
+        if not scope["path"].endswith(self.path) or scope.get("method") in self.taken_methods:
+            return Match.NONE, {}
+        return super().matches(scope)
+
+
+class Site:
+    def __init__(self, login_url: str | None) -> None:
+        if login_url is not None and not _is_login_url(login_url):
+            raise ConfigError(
+                f"Auth(login_url={login_url!r}) must be a path such as '/login', an http(s) URL, "
+                "the name of a route, or None."
+            )
+        self.login_url = login_url
+        self.openings: dict[str, dict[str, Opening]] = {}
+        if self.login_path is not None:
+            self._open(self.login_path, ("GET", "HEAD", "POST"), Opening.SIGN_IN)
+
+    @property
+    def login_path(self) -> str | None:
+        """The decoded path of `login_url`, if that is a page of this app."""
+        is_path = self.login_url is not None and self.login_url.startswith("/")
+        return unquote(urlsplit(self.login_url or "").path) if is_path else None
+
+    @property
+    def names_a_route(self) -> bool:
+        return _is_route_name(self.login_url)
+
+    def opening(self, method: str, path: str) -> Opening | None:
+        # By exact path and method: any other request could fall through to a catch-all, unchecked.
+        methods = self.openings.get(path)
+        return methods.get(method) if methods else None
+
+    def with_routes(self, routes: Sequence[Any]) -> "Site":
+        """Return the site of an app that has these routes."""
+        entries = list(walk_routes(routes))
+        site = Site(_resolve_route_name(self.login_url, entries))
+        for entry in entries:
+            route = entry.declared
+            if isinstance(route, SignInRoute):
+                site._open(entry.path, entry.methods, route.opening)
+                route.taken_methods = _methods_of_own_routes(entry.path, entries)
+            elif getattr(entry.endpoint, "_is_forward_auth", False):
+                site._open(entry.path, entry.methods, Opening.FORWARD_AUTH)
+        return site
+
+    def _open(self, path: str, methods: Iterable[str], opening: Opening) -> None:
+        self.openings.setdefault(path, {}).update(dict.fromkeys(methods, opening))
+
+
+def _is_route_name(login_url: str | None) -> bool:
+    return login_url is not None and "/" not in login_url
+
+
+def _is_login_url(url: object) -> bool:
+    if not isinstance(url, str) or not url.strip() or not url.isprintable() or "{" in url:
+        return False
+    return _is_route_name(url) or url.startswith(("https://", "http://")) or local_url(url) is not None
+
+
+def _resolve_route_name(login_url: str | None, entries: list[RouteEntry]) -> str | None:
+    if not _is_route_name(login_url):
+        return login_url
+    for entry in entries:
+        if entry.name == login_url and "{" not in entry.path:
+            return quote_path(entry.path)
+    raise ConfigError(
+        f"Auth(login_url={login_url!r}): no route without parameters has that name. "
+        f"Name the login route so, or give a path such as '/{login_url}'."
+    )
+
+
+def _methods_of_own_routes(path: str, entries: list[RouteEntry]) -> frozenset[str]:
+    return frozenset(
+        method
+        for entry in entries
+        if entry.path == path and not isinstance(entry.declared, SignInRoute)
+        for method in entry.methods
+    )

@@ -1,0 +1,77 @@
+"""The checks that need the finished app, and the lifespan that runs them."""
+
+import logging
+from collections.abc import Callable
+
+from starlette.middleware.sessions import SessionMiddleware
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from ..base.errors import ConfigError
+from .gate import Gate
+from .guards import check_guards
+from .route_table import middleware_of, routes_of, walk_mounted_apps, walk_routes
+from .site import Site
+
+log = logging.getLogger("starlette_authz")
+
+SECOND_SESSION = (
+    'With sessions="server", request.session is kept in the store, and SessionMiddleware would replace it. '
+    'Remove SessionMiddleware, or pass Auth(sessions="ticket").'
+)
+
+
+def check_app(app: ASGIApp, outer_app: object, gate: Gate) -> Site:
+    """Return the app's site, or raise a `ConfigError`. `app` is what the middleware wraps."""
+    routes = routes_of(app)
+    if gate.server_vault is not None:
+        for each in (app, outer_app, *(mounted for _, mounted in walk_mounted_apps(routes))):
+            if any(middleware_of(each, SessionMiddleware)):
+                raise ConfigError(SECOND_SESSION)
+    for entry in walk_routes(routes):
+        check_guards(entry, gate)
+    gate.site = gate.declared_site.with_routes(routes)
+    for warning in gate.rules.warnings() if gate.rules else ():
+        log.warning("%s", warning)
+    return gate.site
+
+
+async def run_lifespan(
+    app: ASGIApp, scope: Scope, receive: Receive, send: Send, gate: Gate, check: Callable[[], object]
+) -> None:
+    """Load before the app starts, check it once it has, and close connections after it stops."""
+    failure: ConfigError | None = None
+    has_reported = False
+
+    async def receive_and_load() -> Message:
+        nonlocal failure
+        message = await receive()
+        if message["type"] == "lifespan.startup":
+            try:
+                await gate.load_or_warn()
+            except ConfigError as error:
+                failure = error
+                raise
+        return message
+
+    async def check_and_send(message: Message) -> None:
+        nonlocal failure, has_reported
+        if message["type"] == "lifespan.startup.complete":
+            try:
+                check()
+            except ConfigError as error:
+                # Raised into the app, so that it undoes its own start-up.
+                failure = error
+                raise
+        else:
+            await gate.close()
+            has_reported = True
+            if failure is not None:
+                message = {"type": "lifespan.startup.failed", "message": f"ConfigError: {failure}"}
+        await send(message)
+
+    try:
+        await app(scope, receive_and_load, check_and_send)
+    finally:
+        # uvicorn takes a bare exception to mean "no lifespan here", and would carry on.
+        if failure is not None and not has_reported:
+            await check_and_send({"type": "lifespan.startup.failed"})

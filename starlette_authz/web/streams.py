@@ -1,0 +1,203 @@
+"""Ends open WebSockets and event streams when their login ends."""
+
+import asyncio
+import contextlib
+import contextvars
+from collections.abc import Coroutine
+from typing import Any
+
+from starlette.requests import ClientDisconnect
+from starlette.types import Message
+from starlette.websockets import WebSocketDisconnect
+
+from ..base.errors import Unavailable
+from ..sessions.logins import Logins
+from ..sessions.ticket import Login
+from .responding import POLICY_VIOLATION, TRY_AGAIN_LATER
+from .visit import Visit
+
+CHECK_INTERVAL = 0.25
+# A stream that cannot be checked for this long is closed. Its login is untouched, so it may reconnect.
+MAX_UNCHECKED_SECONDS = 10.0
+RECHECKS_AT_ONCE = 32
+
+
+class StreamEnded(OSError):
+    """ASGI's way to tell an app that sends that the connection is gone."""
+
+
+def is_disconnection(error: BaseException) -> bool:
+    """Whether the error is only how an app reacts to a connection that is gone."""
+    if isinstance(error, BaseExceptionGroup):
+        return all(map(is_disconnection, error.exceptions))
+    return isinstance(error, StreamEnded | ClientDisconnect | WebSocketDisconnect)
+
+
+class Stream:
+    def __init__(self, visit: Visit, login: Login) -> None:
+        self.visit = visit
+        self.login = login
+        self.has_ended = False
+        self.is_finished = False
+        self.has_cancelled = False
+        self.unchecked_since: float | None = None
+        self.read_at = login.issued_at
+        self.generation, self.revision = login.generation, login.revision
+        if not login.id:
+            self.generation = visit.gate.logins.revocations.signed_out_users.get(login.user.id, 0)
+
+    def is_over(self) -> bool:
+        gate = self.visit.gate
+        return gate.clock() >= self.login.ends_at or self.login.id in gate.logins.revocations.ended_logins
+
+    def needs_recheck(self, logins: Logins, now: float) -> bool:
+        feed, user_id = logins.revocations, self.login.user.id
+        return (
+            now - self.read_at >= max(logins.lifetime.renew_after, 1)
+            or feed.signed_out_users.get(user_id, 0) > self.generation
+            or feed.changed_users.get(user_id, 0) > self.revision
+        )
+
+    async def survives_recheck(self, logins: Logins, now: float) -> bool:
+        feed, login = logins.revocations, self.login
+        generation = feed.signed_out_users.get(login.user.id, 0)
+        revision = feed.changed_users.get(login.user.id, 0)
+        if generation > self.generation:
+            # A login without an id has only the time of its request to go by.
+            began_later = login.issued_at * 1000 > generation
+            if not (await logins.vault.has_survived_sign_out(login) if login.id else began_later):
+                return False
+        current = await logins.recheck(login)
+        if current is None:
+            return False
+        self.login, self.read_at, self.generation, self.revision = current, now, generation, revision
+        if self.visit.user.id == current.user.id:
+            self.visit.adopt(current)
+        return True
+
+    def is_still_admitted(self) -> bool:
+        """Ask the rules and the role guards again, as roles can be taken away while a stream is open."""
+        visit, gate, user = self.visit, self.visit.gate, self.login.user
+        decision = gate.decide_url(
+            visit.site, user, visit.method, visit.path, visit.address, visit.connection
+        )
+        return bool(decision) and all(gate.roles.holds_any(user, roles) for roles in visit.role_guards)
+
+    async def send(self, message: Message) -> None:
+        if not self.has_ended and self.is_over():
+            await self.end(POLICY_VIOLATION, interrupt=False)
+        if self.has_ended:
+            if message["type"] == "websocket.close":
+                return
+            raise StreamEnded("the login behind this connection has ended")
+        is_last_body = message["type"] == "http.response.body" and not message.get("more_body")
+        if is_last_body or message["type"] == "websocket.close":
+            self.is_finished = True
+        await self.visit.raw_send(message)
+
+    async def receive(self, message: Message) -> Message:
+        """Pass on what a WebSocket client sent, unless its login has ended."""
+        if message["type"] == "websocket.disconnect":
+            self.is_finished = True
+            return message
+        if not self.has_ended and self.is_over():
+            await self.end(POLICY_VIOLATION)
+        return {"type": "websocket.disconnect", "code": POLICY_VIOLATION} if self.has_ended else message
+
+    async def end(self, code: int, *, interrupt: bool = True) -> None:
+        if self.has_ended or self.is_finished:
+            return
+        self.has_ended = True
+        if self.visit.scope["type"] == "websocket":
+            # The client may have gone first, which servers report in several ways.
+            with contextlib.suppress(OSError, RuntimeError):
+                await self.visit.raw_send({"type": "websocket.close", "code": code, "reason": ""})
+        elif interrupt and self.visit.task is not None:
+            # An event source may wait for its next event for ever. The middleware absorbs this.
+            self.has_cancelled = True
+            self.visit.task.cancel()
+
+
+class StreamWatcher:
+    """One task for each event loop, which runs only while that loop has open streams."""
+
+    def __init__(self, logins: Logins) -> None:
+        self._logins = logins
+        self._streams: dict[asyncio.AbstractEventLoop, set[Stream]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def watch(self, visit: Visit) -> None:
+        assert visit.login is not None
+        stream = visit.stream = Stream(visit, visit.login)
+        visit.detour = stream.send
+        loop = asyncio.get_running_loop()
+        if loop not in self._streams:
+            self._streams[loop] = set()
+            self._spawn(self._watch_loop(loop))
+        self._streams[loop].add(stream)
+
+    def release(self, stream: Stream) -> None:
+        stream.is_finished = True
+        self._streams.get(asyncio.get_running_loop(), set()).discard(stream)
+
+    async def aclose(self) -> None:
+        tasks = [task for task in list(self._tasks) if task.get_loop() is asyncio.get_running_loop()]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+        task = asyncio.get_running_loop().create_task(work, context=contextvars.Context())
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def _watch_loop(self, loop: asyncio.AbstractEventLoop) -> None:
+        streams = self._streams[loop]
+        busy: dict[Stream, asyncio.Task[None]] = {}
+        slots = asyncio.Semaphore(RECHECKS_AT_ONCE)
+        try:
+            while streams:
+                feed_is_current = await self._feed_is_current()
+                busy = {stream: task for stream, task in busy.items() if not task.done()}
+                for stream in [each for each in streams if not each.has_ended]:
+                    # In tasks of their own, so that one slow account or client holds up no other stream.
+                    if code := self._reason_to_close(stream, loop.time(), feed_is_current):
+                        self._spawn(stream.end(code))
+                    elif stream not in busy and stream.needs_recheck(self._logins, stream.visit.gate.clock()):
+                        busy[stream] = self._spawn(self._recheck(stream, slots))
+                await asyncio.sleep(CHECK_INTERVAL)
+        finally:
+            del self._streams[loop]
+
+    async def _feed_is_current(self) -> bool:
+        try:
+            await self._logins.revocations.ready()
+        except Unavailable:
+            return False
+        return True
+
+    def _reason_to_close(self, stream: Stream, moment: float, feed_is_current: bool) -> int | None:
+        try:
+            if stream.is_over() or not stream.is_still_admitted():
+                return POLICY_VIOLATION
+            is_checked = feed_is_current and not stream.needs_recheck(self._logins, stream.visit.gate.clock())
+        except Unavailable:
+            is_checked = False
+        if is_checked:
+            stream.unchecked_since = None
+        elif stream.unchecked_since is None:
+            stream.unchecked_since = moment
+        elif moment - stream.unchecked_since > MAX_UNCHECKED_SECONDS:
+            return TRY_AGAIN_LATER
+        return None
+
+    async def _recheck(self, stream: Stream, slots: asyncio.Semaphore) -> None:
+        try:
+            async with slots:
+                survives = await stream.survives_recheck(self._logins, stream.visit.gate.clock())
+        except Unavailable:
+            return
+        stream.unchecked_since = None
+        if not survives or not stream.is_still_admitted():
+            await stream.end(POLICY_VIOLATION)

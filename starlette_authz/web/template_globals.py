@@ -1,0 +1,34 @@
+"""Lets a template show only what the user of the current request may do."""
+
+from collections.abc import Callable
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from ..base.errors import ConfigError
+from .gate import Gate
+from .urls import route_path
+from .visit import visit_of
+
+
+def template_globals(gate: Gate) -> dict[str, Callable[..., bool]]:
+    """The functions return plain booleans, so that no page can print a decision's reason."""
+
+    def can(item: str, /, **parameters: Any) -> bool:
+        if gate.rbac is None:
+            raise ConfigError("can() in a template needs a role graph. Pass Auth(rbac=...).")
+        return bool(gate.rbac.can(visit_of(None, "can()").user, item, **parameters))
+
+    def can_on(action: str, key: str) -> bool:
+        if gate.acl is None:
+            raise ConfigError("can_on() in a template needs object permissions. Pass Auth(acl=...).")
+        return bool(gate.acl.can(visit_of(None, "can_on()").user, action, key))
+
+    def can_visit(path: object, method: str = "GET") -> bool:
+        visit = visit_of(None, "can_visit()")
+        # A template holds links, as `url_for` makes them: encoded, with root_path and perhaps a query.
+        link = str(path)
+        encoded = link.partition("#")[0].partition("?")[0] if link.startswith("/") else urlsplit(link).path
+        target = route_path({"path": unquote(encoded), "root_path": visit.root_path})
+        return bool(gate.decide_url(visit.site, visit.user, method.upper(), target, visit.address))
+
+    return {"can": can, "can_on": can_on, "can_visit": can_visit}

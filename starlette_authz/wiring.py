@@ -1,0 +1,129 @@
+"""Checks the arguments of `Auth` against each other, and builds the parts from them."""
+
+import re
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+from .accounts.account import UserStore, password_stamp
+from .accounts.provider import OutsideProvider
+from .base.errors import ConfigError
+from .base.events import AuditTrail
+from .policy.acl import Acl
+from .policy.rbac import Rbac
+from .sessions.keys import Keyring
+from .sessions.lifetime import Lifetime
+from .sessions.logins import AccountState, Logins
+from .sessions.revocations import Revocations
+from .sessions.server_vault import ServerVault
+from .sessions.store import SessionStore
+from .sessions.ticket_vault import TicketVault
+from .sessions.vault import Vault
+from .web.entrances import BasicAuth, BearerTokens, HeaderLogin
+
+Provider = OutsideProvider | BearerTokens | BasicAuth | HeaderLogin
+
+
+def expect(value: object, kind: type | tuple[type, ...], argument: str, fix: str) -> None:
+    """Name the type alone: a misplaced value may be a URL with a password in it."""
+    if not isinstance(value, kind):
+        raise ConfigError(f"Auth({argument}=) must be {fix}, not a {type(value).__name__}.")
+
+
+def expect_methods(value: object, methods: Iterable[str], argument: str, fix: str) -> None:
+    if value is not None and (isinstance(value, type) or not all(hasattr(value, name) for name in methods)):
+        raise ConfigError(f"Auth({argument}=) must be {fix}, not a {type(value).__name__}.")
+
+
+def read_providers(providers: Sequence[Provider]) -> list[Provider]:
+    expect(providers, (list, tuple), "providers", "a list, as in [BearerTokens()]")
+    for provider in providers:
+        kinds = (OutsideProvider, BearerTokens, BasicAuth, HeaderLogin)
+        expect(provider, kinds, "providers", "a list of provider objects, as in [BearerTokens()]")
+    return list(providers)
+
+
+def read_return_param(name: str) -> str:
+    if not isinstance(name, str) or not re.fullmatch(r"[\w.-]+", name, re.ASCII):
+        raise ConfigError(f"Auth(return_param={name!r}) must be a plain word, such as 'next'.")
+    return name
+
+
+def read_role_graph(rbac: Rbac | None, acl: Acl | None) -> Rbac | None:
+    expect(rbac, (Rbac, type(None)), "rbac", "an Rbac")
+    expect(acl, (Acl, type(None)), "acl", "an Acl")
+    if acl is not None and rbac is not None and acl._rbac is not rbac:
+        raise ConfigError("Auth(acl=) was built on another Rbac than Auth(rbac=). Give both the same one.")
+    return rbac if acl is None else acl._rbac
+
+
+def build_logins(
+    keyring: Keyring,
+    lifetime: Lifetime,
+    audit: AuditTrail,
+    clock: Callable[[], float],
+    *,
+    users: UserStore | None,
+    store: SessionStore | None,
+    sessions: str | None,
+    max_sessions: int | None,
+    bind_to_address: bool,
+    encrypt: bool,
+) -> Logins:
+    if sessions not in (None, "ticket", "server"):
+        raise ConfigError(f"Auth(sessions={sessions!r}) must be 'ticket' or 'server'.")
+    if max_sessions is not None and (type(max_sessions) is not int or max_sessions < 1):
+        raise ConfigError(f"Auth(max_sessions={max_sessions!r}) must be 1 or more, or None for no limit.")
+    expect(bind_to_address, bool, "bind_to_address", "True or False")
+    revocations = Revocations(store, clock)
+    vault: Vault
+    if store is not None and sessions != "ticket":
+        vault = ServerVault(keyring, revocations, store, clock, max_sessions=max_sessions)
+    elif sessions == "server":
+        raise ConfigError(
+            'Auth(sessions="server") needs a store. Pass store=RedisStore(...) or MemoryStore().'
+        )
+    elif max_sessions is not None:
+        raise needs_server_sessions("Auth(max_sessions=)")
+    else:
+        vault = TicketVault(keyring, revocations, lifetime, clock, encrypt=encrypt)
+    read_account = None if users is None else partial(_read_account, users)
+    return Logins(
+        vault,
+        revocations,
+        lifetime,
+        keyring,
+        audit,
+        read_account=read_account,
+        bind_to_address=bind_to_address,
+    )
+
+
+def needs_server_sessions(what: str) -> ConfigError:
+    return ConfigError(
+        f"{what} needs server sessions, because nobody keeps a list of tickets. "
+        'Pass store=... and sessions="server".'
+    )
+
+
+def report_changes(audit: AuditTrail, source: object, kind: str) -> None:
+    def record(operation: str, details: dict[str, Any]) -> None:
+        audit.record(kind, details.get("user_id"), **{**details, "operation": operation})
+
+    getattr(source, "_observers", []).append(record)
+
+
+def closers_of(*parts: object) -> list[Callable[[], Awaitable[None]]]:
+    """Return the closing methods of those parts that are ours. An app's own user store is its to close."""
+    ours = [part for part in parts if any(_is_ours(kind) for kind in type(part).__mro__)]
+    found = [getattr(part, "_close", None) or getattr(part, "aclose", None) for part in ours]
+    return [close for close in found if close is not None]
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.") and kind is not UserStore
+
+
+async def _read_account(users: UserStore, user_id: str) -> AccountState | None:
+    account = await users.by_id(user_id)
+    return None if account is None else AccountState(account.user, password_stamp(account), account.disabled)
