@@ -81,7 +81,7 @@ class Acl(ObjectQueries):
         type: str | None = None,
         after: Key | None = None,
     ) -> None:
-        """Add an object: last among its siblings, after the sibling `after`, or first if that is the parent."""
+        """Add an object: last of its siblings, or after the sibling `after`, or first if that is `parent`."""
         key, under, behind = _read_place(key, parent, after)
         name = None if name is None else read_label(name, "name=")
         type = None if type is None else read_label(type, "type=")
@@ -144,7 +144,7 @@ class Acl(ObjectQueries):
         role: str | None = None,
         user: UserId | None = None,
     ) -> None:
-        """Allow an action, or "*" for all, on an object or class, for a role or user. It replaces a `deny`."""
+        """Allow an action ("*" is all) on an object or class, for a role or user. It replaces a `deny`."""
         await self._set_entry(
             plans.read_slot(self._read_action(action), on, on_class, role, user), allow=True
         )

@@ -9,10 +9,11 @@ from functools import partial
 from itertools import islice
 from time import monotonic
 from typing import Any, Generic, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary, WeakSet
 
-from ...base.errors import PolicyError, Unavailable
+from ...base.errors import ConfigError, PolicyError, Unavailable
 from ...base.follower import Follower
-from .storage import MIN_CREDIT, START, Mark, PolicyStorage, Record
+from .storage import START, Mark, PolicyStorage, Record
 from .tables import Step, Tables
 
 T = TypeVar("T", bound=Tables)
@@ -21,6 +22,10 @@ R = TypeVar("R")
 # The JSON codec keeps the interpreter to itself, so it gets a few milliseconds' work at a time.
 STEPS_PER_PART = 2000
 MAX_CHANGES_ON_LOOP = 200
+MIN_CREDIT = 1000
+
+# An Rbac and its Acl may share a storage, whose connections then close with the last of the two.
+_users_of: WeakKeyDictionary[PolicyStorage, WeakSet[object]] = WeakKeyDictionary()
 
 
 class Change(NamedTuple):
@@ -81,7 +86,10 @@ class Replica(Generic[T]):
         self._queues.pop(asyncio.get_running_loop(), None)
         if self.follower is not None and self._storage is not None:
             await self.follower.aclose()
-            await self._storage._close()
+            others = _users_of.get(self._storage, WeakSet())
+            others.discard(self)
+            if not others:
+                await self._storage._close()
 
     async def commit(self, changes: Sequence[Change]) -> list[Change]:
         """Make all of the changes or none, and return those that had an effect."""
@@ -119,7 +127,14 @@ class Replica(Generic[T]):
 
     async def _poll(self) -> None:
         assert self._storage is not None
-        await self._follow(partial(self._storage._read, self._log))
+        _users_of.setdefault(self._storage, WeakSet()).add(self)
+        try:
+            await self._follow(partial(self._storage._read, self._log))
+        except ConfigError as error:
+            if self._mark is START:
+                raise
+            # The set-up was right, so this is storage going bad under a running app.
+            raise Unavailable(str(error)) from None
 
     async def _follow(self, read: Callable[[Mark], Awaitable[list[Record]]]) -> None:
         while True:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 from ...base.errors import Unavailable
 
 DEFAULT_GRACE = 5.0
-WRITE_TIMEOUT = 30.0
+LOCK_TIMEOUT = 10.0
 
 
 class Mark(NamedTuple):
@@ -21,8 +21,7 @@ class Mark(NamedTuple):
     credit: int
 
 
-MIN_CREDIT = 1000
-START = Mark(0, "", MIN_CREDIT)
+START = Mark(0, "", 0)
 
 
 class Record(NamedTuple):

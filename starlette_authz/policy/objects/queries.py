@@ -42,7 +42,7 @@ class ObjectQueries(Policy[ObjectTables]):
     def children(
         self, key: Key | None = None, *, after: Key | None = None, limit: int | None = None
     ) -> list[str]:
-        """The keys of an object's children in order, or of the roots. `after` is the last of the page before."""
+        """The keys of an object's children in order, or of the roots. `after` ends the page before."""
         with self._reading() as tables:
             parent = TOP if key is None else _find(tables, key)
             last = None if after is None else _find(tables, after)
@@ -56,7 +56,7 @@ class ObjectQueries(Policy[ObjectTables]):
             return dict(sorted(tables.class_sizes.items()))
 
     def members(self, class_name: str, *, after: Key | None = None, limit: int | None = None) -> list[str]:
-        """The sorted keys of a class's members. `after` is the last of the page before."""
+        """The sorted keys of a class's members. `after` ends the page before."""
         last = TOP if after is None else str(after)
         with self._reading() as tables:
             tables.require_class(class_name)

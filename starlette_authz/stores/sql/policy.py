@@ -1,0 +1,147 @@
+"""Roles and object permissions in SQLite or PostgreSQL."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from itertools import groupby
+
+from sqlalchemy import BigInteger, Boolean, Column, ColumnElement, Integer, String, Table, Text, func, select
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from ...base.arguments import Duration, read_seconds
+from ...base.errors import Unavailable
+from ...policy.journal.storage import DEFAULT_GRACE, LOCK_TIMEOUT, START, LogWriter, Mark, Record, vanished
+from .database import DEFAULT_PREFIX, Database, UrlOrEngine
+
+POLL_DEADLINE = 2.0
+# For loading, or writing a batch of, millions of objects.
+TRANSFER_DEADLINE = 120.0
+ROWS_AT_ONCE = 20
+
+
+class SqlPolicy:
+    """The storage of an `Rbac`, an `Acl` or one of each, in a table that is created on first use.
+
+    `grace` is how long a worker that cannot reach the database goes on deciding from its copy.
+    """
+
+    def __init__(
+        self, url_or_engine: UrlOrEngine, *, prefix: str = DEFAULT_PREFIX, grace: Duration = DEFAULT_GRACE
+    ) -> None:
+        self._grace = read_seconds(grace, "SqlPolicy(grace=)", allow_zero=True)
+        self._database = Database(
+            url_or_engine,
+            place="SqlPolicy",
+            component="policy",
+            version=1,
+            prefix=prefix,
+            deadline=LOCK_TIMEOUT,
+        )
+        self._table = self._database.table(
+            "policy_log",
+            Column("log", String(16), primary_key=True),
+            Column("is_snapshot", Boolean, primary_key=True),
+            Column("position", BigInteger, primary_key=True),
+            Column("part", Integer, primary_key=True),
+            Column("parts", Integer, nullable=False),
+            Column("follows", String(32), nullable=False),
+            Column("token", String(32), nullable=False),
+            Column("credit", BigInteger, nullable=False),
+            Column("steps", Text, nullable=False),
+        )
+
+    async def _read(self, log: str, mark: Mark) -> list[Record]:
+        async with self._database.read(snapshot=False, deadline=POLL_DEADLINE) as connection:
+            if await _Log(connection, self._table, log).ends_at(mark):
+                return []
+        # A load may take long, but a database that freezes under a small read must be noticed soon.
+        deadline = TRANSFER_DEADLINE if mark == START else LOCK_TIMEOUT
+        async with self._database.read(deadline=deadline) as connection:
+            return await _Log(connection, self._table, log).read(mark)
+
+    @asynccontextmanager
+    async def _lock(self, log: str) -> AsyncIterator[LogWriter]:
+        try:
+            async with (
+                asyncio.timeout(LOCK_TIMEOUT) as waiting,
+                self._database.write(deadline=TRANSFER_DEADLINE) as connection,
+            ):
+                await self._database.lock(connection, f"policy:{log}")
+                waiting.reschedule(None)
+                yield _Log(connection, self._table, log)
+        except TimeoutError:
+            raise Unavailable(f"SqlPolicy: could not lock the policy in {LOCK_TIMEOUT:g} s") from None
+
+    async def _close(self) -> None:
+        await self._database.aclose()
+
+
+class _Log:
+    """One log, within one transaction."""
+
+    def __init__(self, connection: AsyncConnection, table: Table, log: str) -> None:
+        self._connection = connection
+        self._table = table
+        self._log = log
+        self._changes = (table.c.log == log) & (table.c.is_snapshot == False)  # noqa: E712 - SQL
+        self._snapshot = (table.c.log == log) & (table.c.is_snapshot == True)  # noqa: E712
+
+    async def ends_at(self, mark: Mark) -> bool:
+        columns = self._table.c
+        last = select(columns.token).where(self._changes).order_by(columns.position.desc()).limit(1)
+        token: str | None = await self._connection.scalar(last)
+        if token is None and mark != START:
+            raise vanished("SqlPolicy: the database")
+        return (token or START.token) == mark.token
+
+    async def read(self, mark: Mark) -> list[Record]:
+        if await self.ends_at(mark):
+            return []
+        position = self._table.c.position
+        if mark != START:
+            follows = (
+                select(self._table.c.follows).where(self._changes, position == mark.position + 1).limit(1)
+            )
+            if await self._connection.scalar(follows) == mark.token:
+                return await self._records(self._changes & (position > mark.position))
+        snapshot = await self._records(self._snapshot)
+        covered = snapshot[0].mark.position if snapshot else START.position
+        return snapshot + await self._records(self._changes & (position > covered))
+
+    async def append(self, record: Record, snapshot: Record | None) -> None:
+        await self._insert(record, is_snapshot=False)
+        if snapshot is None:
+            return
+        table = self._table
+        covered = await self._connection.scalar(select(func.max(table.c.position)).where(self._snapshot))
+        if covered is not None:
+            await self._connection.execute(
+                table.delete().where(table.c.log == self._log, table.c.position <= covered)
+            )
+        await self._insert(snapshot, is_snapshot=True)
+
+    async def _insert(self, record: Record, *, is_snapshot: bool) -> None:
+        shared = {
+            "log": self._log,
+            "is_snapshot": is_snapshot,
+            "follows": record.follows,
+            **record.mark._asdict(),
+        }
+        rows = [
+            {**shared, "part": number, "parts": len(record.parts), "steps": steps}
+            for number, steps in enumerate(record.parts)
+        ]
+        for first in range(0, len(rows), ROWS_AT_ONCE):
+            await self._connection.execute(self._table.insert(), rows[first : first + ROWS_AT_ONCE])
+
+    async def _records(self, which: ColumnElement[bool]) -> list[Record]:
+        columns = self._table.c
+        query = select(self._table).where(which).order_by(columns.position, columns.part)
+        records = []
+        for position, group in groupby(await self._connection.execute(query), key=lambda row: row.position):
+            rows = list(group)
+            if len(rows) != rows[0].parts:
+                raise Unavailable(f"SqlPolicy: a part of record {position} is missing. Restore a backup.")
+            mark = Mark(position, rows[0].token, rows[0].credit)
+            records.append(Record(rows[0].follows, mark, [row.steps for row in rows]))
+        return records
