@@ -2,6 +2,7 @@
 
 import base64
 import json
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +10,8 @@ from ..base.arguments import Duration, Names, read_names
 from .claims import ClaimReader, TokenRefused
 from .outside_settings import CaFile, read_flag, read_provider_name
 from .provider import OutsideIdentity, OutsideProvider
+
+log = logging.getLogger("starlette_authz")
 
 MAX_SEGMENT_LENGTH = 32 * 1024
 ACCESS_TOKEN_TYPES = ("jwt", "at+jwt", "jose")
@@ -93,8 +96,15 @@ class BearerJwt(OutsideProvider):
 
     async def _check_token(self, token: str, now: float) -> OutsideIdentity:
         """Return who this is. Raise `LoginFailed` for a refusal and `Unavailable` for want of keys."""
-        verified = await self._issuer.verify(token, self._audiences, now)
-        # The same keys sign logout tokens and security events, which say so here (RFC 8725, section 3.11).
-        if verified.header.get("typ", "jwt").lower().removeprefix("application/") not in ACCESS_TOKEN_TYPES:
-            raise TokenRefused("the token's type is not that of an access token")
-        return self._claims.identity(verified.claims)
+        try:
+            verified = await self._issuer.verify(token, self._audiences, now)
+            # The same keys sign logout tokens, which say so here (RFC 8725, section 3.11).
+            if (
+                verified.header.get("typ", "jwt").lower().removeprefix("application/")
+                not in ACCESS_TOKEN_TYPES
+            ):
+                raise TokenRefused("the token's type is not that of an access token")
+            return self._claims.identity(verified.claims)
+        except TokenRefused as refusal:
+            log.info("The provider %r refused a token: %s", self.name, refusal.problem)
+            raise

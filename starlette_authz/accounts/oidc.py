@@ -12,9 +12,16 @@ from .provider import OutsideIdentity, OutsideProvider
 
 ClientAuthMethod = Literal["client_secret_basic", "client_secret_post"]
 
-OWN_PARAMETERS = frozenset(
-    ("client_id", "code_challenge", "code_challenge_method", "nonce", "redirect_uri", "response_type")
-) | {"scope", "state"}
+OWN_PARAMETERS = {
+    "client_id",
+    "code_challenge",
+    "code_challenge_method",
+    "nonce",
+    "redirect_uri",
+    "response_type",
+    "scope",
+    "state",
+}
 
 
 class Attempt(NamedTuple):
@@ -83,7 +90,7 @@ class Oidc(OutsideProvider):
         from .issuer import Issuer
 
         self.name = read_provider_name(name, "Oidc")
-        self.label = name if label is None else read_text(label, "Oidc(label=)")
+        self.label = f"Sign in with {name}" if label is None else read_text(label, "Oidc(label=)")
         self.create_accounts = read_flag(create_accounts, "Oidc(create_accounts=)")
         self._redirect_uri = None if redirect_uri is None else read_url(redirect_uri, "Oidc(redirect_uri=)")
         if client_auth not in (None, "client_secret_basic", "client_secret_post"):

@@ -1,112 +1,44 @@
-"""The two routes of an OpenID Connect provider. A sign-in under way lives in a sealed cookie of its own."""
+"""The two routes of an OpenID Connect provider."""
 
 import json
 import logging
 import re
-from typing import TYPE_CHECKING, NamedTuple
+from html import escape
+from typing import TYPE_CHECKING
 from urllib.parse import parse_qsl, quote
 
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import RedirectResponse, Response
+from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
 from ..accounts.claims import TokenRefused
 from ..accounts.oidc import Attempt, Oidc
 from ..base.errors import Unavailable
+from .oidc_cookies import Pending, PendingCookies
+from .page import PAGE_HEADERS, render_page
 
 if TYPE_CHECKING:
     from .sign_in import SignInFlow
 
 log = logging.getLogger("starlette_authz")
 
-COOKIE_VERSION = 1
-PENDING_SECONDS = 15 * 60
-MAX_PENDING = 5
-MAX_COOKIE_BYTES = 3000
 MAX_ANSWER_BYTES = 16 * 1024
-ANSWER_FIELDS = ("state", "code", "iss", "error")
+ANSWER_FIELDS = ("state", "code", "iss", "error", "relayed")
 HOST = re.compile(r"(?:[\w.-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::\d{1,5})?", re.ASCII)
 
-
-class Pending(NamedTuple):
-    provider: str
-    began_at: float
-    return_to: str
-    attempt: Attempt
-
-
-class PendingCookies:
-    """One cookie for each sign-in, so that tabs never overwrite each other. A new one evicts the oldest."""
-
-    def __init__(self, flow: "SignInFlow") -> None:
-        self._flow = flow
-        self._sealer = flow.sealer("oidc-pending")
-        self._stem = f"{flow.cookie_name}-oidc-"
-        self._is_ours = re.compile(re.escape(self._stem) + r"[\w-]{8}", re.ASCII).fullmatch
-
-    def find(self, request: Request, provider: str, state: str) -> Pending | None:
-        pending = self._open(request.cookies.get(self._name(state), ""))
-        return pending if pending and (pending.provider, pending.attempt.state) == (provider, state) else None
-
-    def add(self, request: Request, response: Response, pending: Pending) -> None:
-        # A target too long for a cookie loses its query, and then gives way to the front page.
-        for target in (
-            pending.return_to,
-            pending.return_to.partition("?")[0],
-            self._flow.prefix(request) + "/",
-        ):
-            value = self._seal(pending._replace(return_to=target))
-            if len(value) <= MAX_COOKIE_BYTES:
-                break
-        held = {name: text for name, text in request.cookies.items() if self._is_ours(name)}
-        # Browsers list cookies oldest first, which settles the order of those begun at the same time.
-        began = {name: found.began_at for name, text in held.items() if (found := self._open(text))}
-        kept = sorted(began, key=began.__getitem__)[-(MAX_PENDING - 1) :]
-        while sum(len(held[name]) for name in kept) + len(value) > 2 * MAX_COOKIE_BYTES and kept:
-            del kept[0]
-        # The cap keeps the answer's headers within what a proxy buffers. The next sign-in evicts more.
-        for name in [name for name in held if name not in kept][:20]:
-            self._write(request, response, name, "", 0)
-        self._write(request, response, self._name(pending.attempt.state), value, PENDING_SECONDS)
-
-    def remove(self, request: Request, response: Response, pending: Pending) -> None:
-        self._write(request, response, self._name(pending.attempt.state), "", 0)
-
-    def _name(self, state: str) -> str:
-        return self._stem + state[:8]
-
-    def _seal(self, pending: Pending) -> str:
-        text = json.dumps([COOKIE_VERSION, *pending], separators=(",", ":"))
-        return self._sealer.seal(text.encode()).decode()
-
-    def _open(self, value: str) -> Pending | None:
-        opened = self._sealer.open(value.encode()) if value and value.isascii() else None
-        if opened is None:
-            return None
-        version, *fields = json.loads(opened)
-        if version != COOKIE_VERSION:
-            log.warning("A sign-in cookie has version %r, and this release reads %d", version, COOKIE_VERSION)
-            return None
-        provider, began_at, return_to, attempt = fields
-        if self._flow.clock() >= began_at + PENDING_SECONDS:
-            return None
-        return Pending(provider, began_at, return_to, Attempt(*attempt))
-
-    def _write(self, request: Request, response: Response, name: str, value: str, max_age: int) -> None:
-        # Browsers take a __Host- cookie for the path "/" only.
-        path = (
-            "/" if name.startswith("__Host-") else self._flow.prefix(request) + quote(self._flow.login_path)
-        )
-        # Lax whatever the login cookie is: Strict would hold it back on the return from the provider.
-        secure = self._flow.is_secure(request)
-        response.set_cookie(name, value, max_age, path=path, secure=secure, httponly=True, samesite="lax")
+DENIED = "The sign-in was cancelled, or the provider denied it."
+EXPIRED = "This sign-in has expired, or began in another browser. Please try again."
+NO_HOST = "The request names no valid host."
+REFUSED = "The sign-in with the provider could not be completed. Please try again."
+UNAVAILABLE = "The sign-in provider is unavailable at the moment. Please try again shortly."
+UNREADABLE = "The provider's answer could not be read. Please try again."
 
 
 def _read_fields(encoded: bytes) -> dict[str, str] | None:
     """Return the fields of a provider's answer, or None if it is too long or says anything twice."""
     if len(encoded) > MAX_ANSWER_BYTES:
         return None
-    pairs = [pair for pair in parse_qsl(encoded.decode("latin-1")) if pair[0] in (*ANSWER_FIELDS, "posted")]
+    pairs = [pair for pair in parse_qsl(encoded.decode("latin-1")) if pair[0] in ANSWER_FIELDS]
     fields = dict(pairs)
     return fields if len(fields) == len(pairs) else None
 
@@ -133,7 +65,7 @@ class OidcEndpoints:
         self._provider = provider
         self._flow = flow
         self._cookies = PendingCookies(flow)
-        self._posted = flow.sealer("oidc-posted")
+        self._relays = flow.sealer("oidc-relay")
         self.start_path = f"{flow.login_path.rstrip('/')}/{provider.name}"
         self.callback_path = f"{self.start_path}/callback"
 
@@ -141,7 +73,7 @@ class OidcEndpoints:
         return_to = self._flow.return_url(request)
         redirect_uri = self._provider._redirect_uri or self._own_callback_url(request)
         if redirect_uri is None:
-            return await self._flow.show_error(request, "The request names no valid host.", 400, return_to)
+            return await self._flow.show_error(request, NO_HOST, 400, return_to)
         attempt, now = Attempt.begin(redirect_uri), self._flow.clock()
         try:
             response = _redirect(await self._provider._authorization_url(attempt, now))
@@ -151,24 +83,40 @@ class OidcEndpoints:
         return response
 
     async def callback(self, request: Request) -> Response:
-        answer = await self._read_answer(request)
+        answer = _read_fields(
+            await _read_body(request) if request.method == "POST" else request.scope["query_string"]
+        )
+        if answer is not None and "relayed" in answer:
+            opened = self._relays.open(answer["relayed"].encode())
+            answer = None if opened is None else json.loads(opened)
+        elif answer is not None and (relay := self._relay(request, answer)):
+            return relay
         if answer is None:
-            message = f"The answer from {self._provider.label} could not be read. Please try again."
-            return await self._flow.show_error(request, message, 400)
+            return await self._flow.show_error(request, UNREADABLE, 400)
         pending = self._cookies.find(request, self._provider.name, answer.get("state", ""))
-        if pending is not None:
-            response = await self._conclude(request, answer, pending)
-            self._cookies.remove(request, response, pending)
-            return response
-        if request.method == "POST" and "origin" in request.headers and "state" in answer:
-            # A browser keeps Lax cookies from another site's POST, but sends them on the GET that follows.
-            # So no cookie needs SameSite=None. The seal keeps the code out of history and access logs.
-            posted = self._posted.seal(json.dumps(answer).encode()).decode()
-            return _redirect(f"{self._local_callback_url(request)}?posted={quote(posted)}")
-        if "error" in answer:
-            return await self._show_provider_error(request, answer["error"], None)
-        message = "This sign-in has expired, or began in another browser. Please try again."
-        return await self._flow.show_error(request, message, 400)
+        if pending is None:
+            message = DENIED if answer.get("error") == "access_denied" else EXPIRED
+            return await self._flow.show_error(request, message, 400)
+        response = await self._conclude(request, answer, pending)
+        self._cookies.remove(request, response, pending)
+        return response
+
+    def _relay(self, request: Request, answer: dict[str, str]) -> Response | None:
+        """Have a browser that held cookies back from this request repeat it in a way that carries them."""
+        is_strict = self._flow._gate.cookie.settings.same_site.lower() == "strict"
+        needs_own_page = is_strict and request.headers.get("sec-fetch-site") == "cross-site"
+        is_browsers_post = request.method == "POST" and "origin" in request.headers
+        if "state" not in answer or not (needs_own_page or is_browsers_post):
+            return None
+        # The seal keeps a posted code out of history and access logs.
+        sealed = self._relays.seal(json.dumps(answer).encode()).decode()
+        url = f"{self._local_callback_url(request)}?relayed={quote(sealed)}"
+        if not needs_own_page:
+            # Lax cookies miss another site's POST, but come with the GET that follows it.
+            return _redirect(url)
+        # Strict cookies miss every redirect that another site began, the one to the signed-in page too.
+        page = render_page("Signing in", f'<p><a href="{escape(url)}">Continue</a></p>')
+        return HTMLResponse(page, headers={**PAGE_HEADERS, "Refresh": f"0; url={url}"})
 
     def _local_callback_url(self, request: Request) -> str:
         return self._flow.prefix(request) + quote(self.callback_path)
@@ -176,53 +124,39 @@ class OidcEndpoints:
     def _own_callback_url(self, request: Request) -> str | None:
         # A forged Host gains nothing: the provider sends codes to registered addresses only.
         host = request.headers.get("host", "")
-        scheme = "https" if request.scope["scheme"] == "https" or self._flow.is_secure(request) else "http"
+        scheme = (
+            "https" if request.scope.get("scheme") == "https" or self._flow.is_secure(request) else "http"
+        )
         return f"{scheme}://{host}{self._local_callback_url(request)}" if HOST.fullmatch(host) else None
 
-    async def _read_answer(self, request: Request) -> dict[str, str] | None:
-        encoded = await _read_body(request) if request.method == "POST" else request.scope["query_string"]
-        fields = _read_fields(encoded)
-        if fields is None or "posted" not in fields:
-            return fields
-        opened = self._posted.open(fields["posted"].encode())
-        return None if opened is None else dict(json.loads(opened))
-
     async def _conclude(self, request: Request, answer: dict[str, str], pending: Pending) -> Response:
-        provider, return_to = self._provider, pending.return_to
-        if "error" in answer or "code" not in answer:
-            log.warning(
-                "The provider %r answered a sign-in with error=%.60r", provider.name, answer.get("error")
-            )
-            return await self._show_provider_error(request, answer.get("error"), return_to)
+        attempt, return_to, error = pending.attempt, pending.return_to, answer.get("error")
         try:
-            identity = await provider._redeem(
-                pending.attempt, answer["code"], answer.get("iss"), self._flow.clock()
+            if error in ("server_error", "temporarily_unavailable"):
+                raise Unavailable(f"the provider answered {error}")
+            if error is not None or "code" not in answer:
+                raise TokenRefused(f"the provider sent no code, and error={error!r:.60}")
+            identity = await self._provider._redeem(
+                attempt, answer["code"], answer.get("iss"), self._flow.clock()
             )
-        except Unavailable as error:
-            return await self._show_unavailable(request, error, return_to)
+        except Unavailable as outage:
+            return await self._show_unavailable(request, outage, return_to)
         except TokenRefused as refusal:
-            log.warning("A sign-in through %r was refused: %s", provider.name, refusal.problem)
-            message = f"The sign-in with {provider.label} could not be verified. Please try again."
-            return await self._flow.show_error(request, message, 401, return_to)
-        return await self._flow.finish(request, provider, identity, return_to)
-
-    async def _show_provider_error(
-        self, request: Request, error: str | None, return_to: str | None
-    ) -> Response:
-        # The provider's own description is never shown: anyone can put words into a link.
-        label = self._provider.label
-        if error in ("server_error", "temporarily_unavailable") and return_to is not None:
-            return await self._show_unavailable(request, Unavailable(f"it answered {error}"), return_to)
-        if error == "access_denied":
-            message, status = f"The sign-in with {label} was cancelled or denied.", 401
-        else:
-            message, status = f"{label} could not complete the sign-in. Please try again.", 400
-        return await self._flow.show_error(request, message, status, return_to)
+            name, problem = self._provider.name, refusal.problem
+            log.warning("A sign-in through %r was refused: %s", name, problem)
+            self._flow._gate.audit.record(
+                "login_failed", provider=name, reason=refusal.reason, problem=problem
+            )
+            # The provider's own description is never shown: anyone can put words into a link.
+            message = DENIED if error == "access_denied" else REFUSED
+            response = await self._flow.show_error(request, message, 401, return_to)
+            response.headers["WWW-Authenticate"] = "Cookie"
+            return response
+        return await self._flow.finish(request, self._provider, identity, return_to)
 
     async def _show_unavailable(self, request: Request, error: Unavailable, return_to: str) -> Response:
         log.warning("A sign-in through %r failed: %s", self._provider.name, error)
-        message = f"{self._provider.label} is unavailable at the moment. Please try again shortly."
-        response = await self._flow.show_error(request, message, 503, return_to)
+        response = await self._flow.show_error(request, UNAVAILABLE, 503, return_to)
         response.headers["Retry-After"] = str(error.retry_after)
         return response
 
