@@ -84,7 +84,7 @@ class Engines:
             yield
         finally:
             self._by_loop.pop(loop, None)
-            _closers.discard(entry.closer)  # type: ignore[arg-type]
+            _closers.discard(entry.closer)
             await entry.engine.dispose()
 
     def _create(self) -> AsyncEngine:
