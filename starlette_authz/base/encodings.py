@@ -20,8 +20,10 @@ _MARKS = (
 _ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0": "utf-16-le", "0x": "utf-16-be"}
 _DECLARATION = re.compile(rb"""\s*<\?xml\s[^>]*?encoding\s*=\s*["']([\w.:-]+)["']""", re.IGNORECASE)
 _UNICODE = re.compile(r"utf-?(8|16|32)(-?[bl]e)?|unicode|(us-)?ascii", re.IGNORECASE)
-# Read as Windows-1252, other alphabets give runs of accented letters, or symbols inside words.
-_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|[^\x00-\x7fÀ-ÿŒœŠšŽžŸ\xa0–—‘’‚“”„…•€©®™°§·«»¿¡ºª£]|£[a-zA-Z]")
+# Read as Windows-1252, other alphabets give whole words of accented letters, or symbols inside words.
+_NOT_WESTERN = re.compile(
+    r"[À-ÿ]{4}|\b[À-ÿ]{2,}\b|[^\x00-\x7fÀ-ÿŒœŠšŽžŸ\xa0–—‘’‚“”„…•€©®™°§·«»¿¡ºª£]|£[a-zA-Z]"
+)
 
 
 def decode(data: bytes, place: str) -> str:

@@ -46,12 +46,13 @@ class _Node:
 class _State(Generic[T]):
     """All the nodes that some start of a path leads to, and the steps already taken from there."""
 
-    __slots__ = ("found", "nodes", "other", "steps")
+    __slots__ = ("found", "is_last", "nodes", "other", "steps")
 
     def __init__(self, nodes: frozenset[_Node], found: tuple[T, ...]) -> None:
         self.nodes = nodes
         self.found = found
-        self.steps: dict[str, _State[T]] = {"": self}
+        self.steps: dict[str, _State[T]] = {}
+        self.is_last = all(node.repeats and not node.by_text and not node.by_affixes for node in nodes)
         self.other: _State[T] | None = None
 
 
@@ -60,7 +61,7 @@ class PathIndex(Generic[T]):
 
     def __init__(self, items: Iterable[tuple[Pattern, T]]) -> None:
         self._root = _Node()
-        self._words: set[str] = set()
+        self._words: dict[str, str] = {}
         self._items: list[T] = []
         self._room = _LEAST_ROOM
         patterns = []
@@ -76,6 +77,10 @@ class PathIndex(Generic[T]):
         """Return, in their first order, the items whose patterns may match a case-folded path."""
         state = self._start
         for segment in folded_path.split("/"):
+            if not segment:
+                continue
+            if state.is_last:
+                break
             if segment in state.steps:
                 state = state.steps[segment]
             elif state.other is None or segment in self._words:
@@ -83,6 +88,10 @@ class PathIndex(Generic[T]):
             else:
                 state = state.other
         return state.found
+
+    def around(self, pattern: Pattern) -> tuple[T, ...]:
+        """Return, in their first order, the items whose patterns may cover this one."""
+        return self.find(_example(pattern))
 
     def near(self, pattern: Pattern) -> tuple[T, ...]:
         """Return, in their first order, the items whose patterns may share a path with this one."""
@@ -113,8 +122,8 @@ class PathIndex(Generic[T]):
                 siblings = node.by_affixes.setdefault((len(before), len(after)), {})
                 node = siblings.setdefault((before, after), _Node())
             else:
-                self._words.add(part.folded_texts[0])
-                node = node.by_text.setdefault(part.folded_texts[0], _Node())
+                word = self._words.setdefault(part.folded_texts[0], part.folded_texts[0])
+                node = node.by_text.setdefault(word, _Node())
         return node
 
     def _prepare(self, patterns: list[Pattern]) -> None:
@@ -123,14 +132,14 @@ class PathIndex(Generic[T]):
         for pattern in patterns:
             if self._room < reserve:
                 return
-            texts = ("*" if isinstance(part, Span) else "*".join(part.folded_texts) for part in pattern.parts)
-            self.find("/".join(texts) + "/*")
+            self.find(_example(pattern) + "/*")
 
     def _step(self, state: _State[T], segment: str) -> _State[T]:
         target = self._state(_with_spans(n for node in state.nodes for n in node.follow(segment)))
         if self._room > 0:
             if segment in self._words:
-                state.steps[segment] = target
+                # One copy of each word keeps more of a large index in the processor's cache.
+                state.steps[self._words[segment]] = target
                 self._room -= 1
             elif all(lengths == (0, 0) for node in state.nodes for lengths in node.by_affixes):
                 state.other = target
@@ -149,7 +158,13 @@ class PathIndex(Generic[T]):
         return tuple(self._items[number] for number in sorted(n for node in nodes for n in node.ends))
 
 
+def _example(pattern: Pattern) -> str:
+    """Return a path that the index finds the pattern under."""
+    return "/".join("*" if isinstance(part, Span) else "*".join(part.folded_texts) for part in pattern.parts)
+
+
 def _with_spans(nodes: Iterable[_Node]) -> frozenset[_Node]:
-    """Add the nodes behind a span, since a span may take no segment."""
+    """Add the nodes behind a span, which may take no segment, and drop those that lead nowhere else."""
     reached = list(nodes)
-    return frozenset(reached + [node.span for node in reached if node.span])
+    useful = [node for node in reached if node.ends or node.by_text or node.by_affixes]
+    return frozenset(useful + [node.span for node in reached if node.span])

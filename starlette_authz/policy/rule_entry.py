@@ -1,6 +1,8 @@
 """One path of one rule, ready to be held against a request."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import count
 from typing import Any
 
 from ..base.decision import Decision
@@ -10,7 +12,8 @@ from .patterns import Pattern, Span, split_path
 from .role_lookup import RoleLookup
 from .rule import Rule
 from .rules import Rules
-from .subjects import EVERYONE
+from .segments import Segment
+from .subjects import EVERYONE, Subject, UserTest
 
 GetRequest = Callable[[], Any] | None
 
@@ -32,10 +35,18 @@ class Entry:
         "pattern",
         "rule",
         "subject",
+        "sure_start",
     )
 
     def __init__(
-        self, number: int, rule: Rule, pattern: Pattern, lookup: RoleLookup, *, allows: bool, fold: bool
+        self,
+        number: int,
+        rule: Rule,
+        pattern: Pattern,
+        test_of: Callable[[Subject, bool], UserTest | None],
+        *,
+        allows: bool,
+        fold: bool,
     ) -> None:
         self.number = number
         self.rule = rule
@@ -47,11 +58,12 @@ class Entry:
         methods = rule._methods + (("HEAD",) if "GET" in rule._methods else ())
         self.methods = frozenset(methods) or None
         self.subject = EVERYONE if rest else rule._subject
-        self.is_for = self.subject.test(lookup, fold=fold, if_unsure=not allows)
+        self.is_for = test_of(self.subject, allows)
         self.addresses = None if rest else rule._addresses
         self.condition = rule._when if isinstance(rule._when, Condition) and not rest else None
-        # Whether the index, the method and the subject settle it, for a path in its usual spelling.
-        self.is_plain = not self.addresses and not self.condition and self._index_is_exact()
+        # The index ignores letter case. Once method and subject fit, its word is enough for a path that
+        # is all lower-case if `is_plain`, and for any path that begins with `sure_start`.
+        self.is_plain, self.sure_start = self._find_shortcuts()
         verb = "allowed by" if allows else "not among those admitted by" if rest else "denied by"
         self.decision = Decision(allows, lambda: f"{verb} {rule}")
 
@@ -106,22 +118,32 @@ class Entry:
             arguments["request"] = get_request()
         return condition.evaluate(arguments)
 
-    def _index_is_exact(self) -> bool:
-        return all(
-            not part.least
-            if isinstance(part, Span)
-            else part.is_any or (not part.wildcards and (self.fold or part.texts == part.folded_texts))
-            for part in self.pattern.parts
+    def _find_shortcuts(self) -> tuple[bool, str | None]:
+        """Return `is_plain` and `sure_start`."""
+        parts = self.pattern.parts
+        literals = [part for part in parts if isinstance(part, Segment) and not part.wildcards]
+        is_index_exact = all(
+            not part.least if isinstance(part, Span) else part.is_any or not part.wildcards for part in parts
         )
+        if self.addresses or self.condition or not is_index_exact:
+            return False, None
+        if self.fold:
+            return True, "/"
+        is_lower = all(part.texts == part.folded_texts for part in literals)
+        are_leading = list(parts[: len(literals)]) == literals
+        return is_lower, "/" + "/".join(part.texts[0] for part in literals) if are_leading else None
 
 
 def entries_of(rules: Rules, lookup: RoleLookup) -> Iterator[Entry]:
     """Return the entries of all the rules, numbered in the order in which they are tried."""
-    number = 0
+
+    @cache
+    def test_of(subject: Subject, allows: bool) -> UserTest | None:
+        return subject.test(lookup, fold=rules._ignore_case or not allows, if_unsure=not allows)
+
+    numbers = count()
     for rule in rules._rules:
         for allows in {"allow": (True,), "deny": (False,), "only": (True, False)}[rule._effect]:
             for pattern in rule._patterns:
-                yield Entry(
-                    number, rule, pattern, lookup, allows=allows, fold=rules._ignore_case or not allows
-                )
-                number += 1
+                fold = rules._ignore_case or not allows
+                yield Entry(next(numbers), rule, pattern, test_of, allows=allows, fold=fold)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from ..base.decision import Decision
+from ..base.errors import Unavailable
 from ..base.user import GUEST, User
 from .path_index import PathIndex
 from .patterns import Pattern, route_pattern
@@ -35,7 +36,9 @@ class RuleIndex:
                 continue
             if entry.is_for is not None and not entry.is_for(user):
                 continue
-            if entry.is_plain and is_tidy and (entry.fold or folded == path):
+            if is_tidy and entry.is_plain and folded == path:
+                return entry.decision
+            if is_tidy and entry.sure_start and path.startswith(entry.sure_start):
                 return entry.decision
             if entry.fits_address(address) and entry.fits_path_and_condition(user, path, get_request):
                 return entry.decision
@@ -83,10 +86,11 @@ class RuleIndex:
         route = route_pattern(route_path_template)
         outcomes = set()
         for entry in self.overlapping(route):
-            if entry.fits_method(method) and (entry.is_for is None or entry.is_for(GUEST)):
+            is_for_guests = entry.fits_method(method) and _is_for_guests(entry)
+            if is_for_guests is not False:
                 outcomes.add(entry.allows)
-                if not entry.addresses and not entry.condition and entry.covers(route):
-                    break
+            if is_for_guests and not entry.addresses and not entry.condition and entry.covers(route):
+                break
         else:
             outcomes.add(bool(self.default))
         return outcomes.pop() if len(outcomes) == 1 else None
@@ -109,3 +113,10 @@ class RuleIndex:
             return found
         found += self._paths.find(folded_path.replace("\\", "/"))
         return sorted(set(found), key=lambda entry: entry.number)
+
+
+def _is_for_guests(entry: Entry) -> bool | None:
+    try:
+        return entry.is_for is None or entry.is_for(GUEST)
+    except Unavailable:  # A schema can be built before stored roles have loaded.
+        return None

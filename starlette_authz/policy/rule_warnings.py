@@ -10,64 +10,65 @@ from .rule_entry import Entry
 _WEBDAV = {"COPY", "LOCK", "MKCOL", "MOVE", "PROPFIND", "PROPPATCH", "REPORT", "SEARCH", "UNLOCK"}
 _KNOWN_METHODS = {*HTTPMethod, *_WEBDAV, "DEBUG", "PURGE", "QUERY"}
 
-# Comparing each rule with all others on its paths is quadratic when thousands share one, so the
-# search gives up after this many comparisons for each entry, on average.
-_COMPARISONS_PER_ENTRY = 50
-_LEAST_COMPARISONS = 50_000
+# Comparing every pair of rules is quadratic when thousands share a path. So a rule is compared with its
+# closest neighbours, and the wider searches for a deny share an allowance. A warning may be missed then.
+_NEIGHBOURS = 100
+_WIDE_SEARCH_ALLOWANCE = 500_000
 
 
 def rule_warnings(entries: Sequence[Entry], paths: PathIndex[Entry], *, allows_by_default: bool) -> list[str]:
     """Return one sentence for each voided rule and each doubtful method."""
-    found: list[str] = []
-    for rule in dict.fromkeys(entry.rule for entry in entries):
-        for method in rule._methods:
-            if method not in _KNOWN_METHODS:
-                found.append(
-                    f"{rule} names the method {method!r}, which is not standard. Check the spelling."
-                )
-    budget = _LEAST_COMPARISONS + _COMPARISONS_PER_ENTRY * len(entries)
+    found = [
+        f"{entry.rule} names the method {method!r}, which is not standard. Check the spelling."
+        for entry in entries
+        for method in entry.rule._methods
+        if method not in _KNOWN_METHODS
+    ]
+    allowance = _WIDE_SEARCH_ALLOWANCE
     for entry in entries:
         if entry.is_remainder or (entry.allows and not _is_selective(entry)):
             continue
+        around = paths.around(entry.pattern)
+        at = bisect_left(around, entry.number, key=lambda other: other.number)
+        if entry.rule._effect != "allow":
+            if first := _hiding(entry, around[max(at - _NEIGHBOURS, 0) : at]):
+                found.append(f"{entry.rule} is voided by the earlier {first.rule}. Move it up.")
+            continue
+        later = around[at + 1 : at + 1 + _NEIGHBOURS]
+        wider = next((other for other in later if _is_wider_allow(other, entry)), None)
+        end = wider.number if wider else len(entries)
+        if not (wider or allows_by_default) or _is_followed_by_deny(entry, later, end) or allowance < 0:
+            continue
         near = paths.near(entry.pattern)
-        budget -= len(near)
-        if budget < 0:
-            break
-        at = bisect_left(near, entry.number, key=lambda other: other.number)
-        if entry.rule._effect == "allow":
-            problem = _voided(entry, near[at + 1 :], allows_by_default)
-        else:
-            problem = _hidden(entry, near[:at])
-        if problem is not None:
-            found.append(problem)
+        allowance -= len(near)
+        if not _is_followed_by_deny(entry, near, end):
+            cause = f"{wider.rule} follows" if wider else "the default is to allow"
+            found.append(
+                f"{entry.rule} shuts nobody out, because {cause}. Use only() to refuse everyone else."
+            )
     return list(dict.fromkeys(found))
 
 
-def _hidden(entry: Entry, earlier: Sequence[Entry]) -> str | None:
-    """Describe a `deny` or `only` that comes after an allow of all whom it is about."""
+def _hiding(entry: Entry, earlier: Sequence[Entry]) -> Entry | None:
+    """Return an allow that admits all whom a later `deny` is about, or more than a later `only` would."""
     for other in earlier:
-        if other.allows and _includes(other, entry) and not (entry.allows and _has_callers_of(entry, other)):
-            return (
-                f"{entry.rule} is voided on {entry.pattern.text!r} by the earlier {other.rule}. Move it up."
-            )
+        if _is_wider_allow(other, entry) if entry.allows else other.allows and _includes(other, entry):
+            return other
     return None
 
 
-def _voided(entry: Entry, later: Sequence[Entry], allows_by_default: bool) -> str | None:
-    """Describe an allow without which the same people would get in."""
-    fix = "Use only() to refuse everyone else."
-    for other in later:
-        if not other.allows:
-            shares_method = not (entry.methods and other.methods and entry.methods.isdisjoint(other.methods))
-            if shares_method and other.overlaps(entry.pattern):
-                return None
-        elif _includes(other, entry) and not _has_callers_of(entry, other):
-            return f"{entry.rule} shuts nobody out, because {other.rule} follows. {fix}"
-    return (
-        f"{entry.rule} shuts nobody out, because the default is to allow. {fix}"
-        if allows_by_default
-        else None
+def _is_followed_by_deny(entry: Entry, others: Sequence[Entry], end: int) -> bool:
+    return any(
+        not other.allows
+        and entry.number < other.number < end
+        and not (entry.methods and other.methods and entry.methods.isdisjoint(other.methods))
+        and other.overlaps(entry.pattern)
+        for other in others
     )
+
+
+def _is_wider_allow(wide: Entry, narrow: Entry) -> bool:
+    return wide.allows and _includes(wide, narrow) and not _has_callers_of(narrow, wide)
 
 
 def _is_selective(entry: Entry) -> bool:

@@ -115,12 +115,12 @@ def _other_protections(scopes: list[Scope]) -> Iterator[str]:
                 is_closed = flag(element, "allowunlisted") is False
                 if is_closed or element.find_all("add") or "configsource" in element.attributes:
                     raise ConfigError(
-                        f"{element.place}: <ipSecurity> cannot be imported. Remove it from a copy of the file, "
+                        f"{element.place}: <ipSecurity> cannot be imported. Remove it from the file, "
                         "and put deny rules with ips ahead of the imported ones."
                     )
             for element in security.find_all("authentication", "anonymousauthentication"):
                 if flag(element, "enabled") is False:
-                    yield f"{element.place}: guests are turned away here by IIS itself. Add a deny for users '?'."
+                    yield f"{element.place}: IIS itself turns guests away here. Add a deny for users '?'."
             for element in security.find_all("requestfiltering"):
                 if {child.tag for child in element.children} - {"requestlimits"}:
                     yield f"{element.place}: <requestFiltering> is not carried over. Add deny rules for it."
@@ -128,7 +128,7 @@ def _other_protections(scopes: list[Scope]) -> Iterator[str]:
             for element in scope.element.find_all(*tags):
                 handler = element.attributes.get("type", "")
                 if "HttpForbiddenHandler" in handler or "HttpNotFoundHandler" in handler:
-                    yield f"{element.place}: a handler blocks these files. Do not serve them, or add a deny rule."
+                    yield f"{element.place}: a handler blocks these files. Add a deny rule for them."
 
 
 def _deepest_first(sections: Sections) -> list[Folder]:

@@ -49,9 +49,7 @@ def read_clause(element: XmlElement, *, allows: bool) -> Clause:
         raise ConfigError(f'{element.place}: <{element.tag}> needs users or roles. For all, write users="*".')
     for name in (*(user for user in users if len(user) > 1), *roles):
         if "*" in name or "?" in name:
-            raise ConfigError(
-                f"{element.place}: {name!r} is no name. '*' and '?' go alone, and in users only."
-            )
+            raise ConfigError(f"{element.place}: {name!r} is no name. '*' and '?' go alone, in users.")
     verbs = tuple(verb.upper() for verb in listed(element, "verbs"))
     if "*" in users:
         users, roles = ANYONE, ()

@@ -20,7 +20,7 @@ _WEB_CONFIG_TAGS = {"system.web", "system.webserver", "location"}
 def import_rules(
     path: FilePath, match: Match | None = None, *, conditions: Conditions | None = None
 ) -> Imported:
-    """Read a rule file or a site's folder. Whatever could change a decision is kept, or is a `ConfigError`."""
+    """Read a rule file or a site's folder. A rule that cannot be kept is a `ConfigError`."""
     if match not in (None, "any", "all"):
         raise ConfigError(f'match must be "any" or "all", not {match!r}.')
     if isinstance(path, str | os.PathLike) and os.path.isdir(path):
@@ -32,7 +32,7 @@ def import_rules(
         rules, settings = parse_rule_file(text, path)
         return Imported(Rules(rules, conditions=conditions, **settings), [], {})
     root = parse_xml(text, path)
-    if Path(path).name.lower() == "web.config" or any(c.tag in _WEB_CONFIG_TAGS for c in root.children):
+    if suffix == ".config" or any(c.tag in _WEB_CONFIG_TAGS for c in root.children):
         _refuse_match(match, path)
         return import_web_configs([((), root)], str(path))
     base = Path(path).absolute().parent

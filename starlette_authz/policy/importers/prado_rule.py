@@ -25,7 +25,7 @@ def read_prado_rule(
     if users and roles:
         if match is None:
             notes.append(
-                f"{element.place}: has both users and roles. PRADO's code needs both to match, and so does this "
+                f"{element.place}: has both users and roles. PRADO's code needs both, and so does this "
                 'import; its manual says that either will do. Choose with match="all" or match="any".'
             )
         elif match == "any" and ("*" in users or "@" in users):
@@ -43,7 +43,7 @@ def read_prado_rule(
 
 
 def _page_pattern(page: str, folder: Folder, place: str) -> str:
-    """A trailing star stands for any text, dots too. So `admin.*` is below `/admin`, and not that page itself."""
+    """A trailing star stands for any text, dots too. So `admin.*` is below `/admin`, not that page."""
     place = f"{place}: in the page {page!r}"
     if not page.endswith("*"):
         return literal_path((*folder, *page.split(".")), place)

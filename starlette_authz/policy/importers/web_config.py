@@ -1,12 +1,13 @@
 """Read the authorization sections of `web.config` files."""
 
 from collections.abc import Iterator
+from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
 from ...base.errors import ConfigError
 from ...base.files import XmlElement, read_xml
-from .elements import flag
+from .elements import descendants, flag
 from .site import Folder, find_below, literal_path
 
 ASP_NET = ("system.web", "authorization")
@@ -125,15 +126,22 @@ def _refuse_misplaced_rules(scope: XmlElement) -> None:
                     f"{group.place}: configSource cannot be followed on <{group.tag}>. Inline it."
                 )
             for child in group.children:
-                is_rule = child.tag in ("authorization", "allow", "deny", "security", "location")
-                is_in_place = (*tags, child.tag) in (ASP_NET, IIS, IIS[:2]) or (
-                    (group.tag, child.tag) == ("configuration", "location")
-                )
-                if is_rule and not is_in_place:
+                is_location = (group.tag, child.tag) == ("configuration", "location")
+                is_in_place = is_location or (*tags, child.tag) in (*_GROUPS, ASP_NET, IIS)
+                if not is_in_place and _looks_like_rules(child):
                     raise ConfigError(
                         f"{child.place}: <{child.tag}> does not belong in <{group.tag}>. Rules go in "
                         "system.web/authorization or system.webServer/security/authorization."
                     )
+
+
+def _looks_like_rules(element: XmlElement) -> bool:
+    """Whether this is a rule or one of the elements around rules, perhaps misspelt."""
+    holds_rules = any(
+        inner.tag in ("allow", "deny") or "accesstype" in inner.attributes for inner in descendants(element)
+    )
+    is_wrapper = holds_rules and get_close_matches(element.tag, {*ASP_NET, *IIS, "location"}, cutoff=0.8)
+    return element.tag in ("allow", "deny") or bool(is_wrapper)
 
 
 def _refuse_overrides(sections: Sections) -> None:
