@@ -42,6 +42,11 @@ class PendingCookies:
         pending = self._open(request.cookies.get(self._name(state), ""))
         return pending if pending and (pending.provider, pending.attempt.state) == (provider, state) else None
 
+    def latest_target(self, request: Request, provider: str) -> str | None:
+        """Return where the newest sign-in with this provider was headed."""
+        targets = [each.return_to for each in self._live(request).values() if each.provider == provider]
+        return targets[-1] if targets else None
+
     def add(self, request: Request, response: Response, pending: Pending) -> None:
         # A target too long for a cookie loses its query, and then gives way to the front page.
         for target in (
@@ -53,9 +58,7 @@ class PendingCookies:
             if len(value) <= MAX_COOKIE_BYTES:
                 break
         held = {name: text for name, text in request.cookies.items() if self._is_ours(name)}
-        # Browsers list cookies oldest first, which settles the order of those begun at the same time.
-        began = {name: found.began_at for name, text in held.items() if (found := self._open(text))}
-        kept = sorted(began, key=began.__getitem__)[-(MAX_PENDING - 1) :]
+        kept = list(self._live(request))[-(MAX_PENDING - 1) :]
         while sum(len(held[name]) for name in kept) + len(value) > 2 * MAX_COOKIE_BYTES and kept:
             del kept[0]
         # The cap keeps the answer's headers within what a proxy buffers. The next sign-in evicts more.
@@ -65,6 +68,12 @@ class PendingCookies:
 
     def remove(self, request: Request, response: Response, pending: Pending) -> None:
         self._write(request, response, self._name(pending.attempt.state), "", 0)
+
+    def _live(self, request: Request) -> dict[str, Pending]:
+        """Return the sign-ins by cookie name, oldest first. The browser's own order settles a tie."""
+        ours = filter(self._is_ours, request.cookies)
+        found = [(name, pending) for name in ours if (pending := self._open(request.cookies[name]))]
+        return dict(sorted(found, key=lambda item: item[1].began_at))
 
     def _name(self, state: str) -> str:
         return self._stem + state[:8]

@@ -96,7 +96,9 @@ class OidcEndpoints:
         pending = self._cookies.find(request, self._provider.name, answer.get("state", ""))
         if pending is None:
             message = DENIED if answer.get("error") == "access_denied" else EXPIRED
-            return await self._flow.show_error(request, message, 400)
+            # Some providers leave the state out of an error. A second try should still reach its page.
+            return_to = self._cookies.latest_target(request, self._provider.name)
+            return await self._flow.show_error(request, message, 400, return_to)
         response = await self._conclude(request, answer, pending)
         self._cookies.remove(request, response, pending)
         return response
