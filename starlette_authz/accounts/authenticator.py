@@ -105,9 +105,9 @@ class Authenticator:
         except Exception as error:
             # A guess that some account refused counts even if a provider is down: 503 then means "wrong".
             was_guess = isinstance(error, LoginFailed) or set(refusals) - {"unknown_user"}
-            await (self._throttle.failed(limits) if was_guess else self._throttle.withdraw(limits))
+            await (self._throttle.failed(limits, name) if was_guess else self._throttle.withdraw(limits))
             raise
-        await self._throttle.succeeded(limits)
+        await self._throttle.succeeded(limits, name)
         return verified
 
     async def _try_each(self, name: str, password: str, refusals: list[FailureReason]) -> Verified:

@@ -19,7 +19,7 @@ def check_can_link(users: UserStore | None, provider: OutsideProvider) -> None:
     if users is not None and missing:
         raise ConfigError(
             f"The provider {provider.name!r} needs links to accounts, but {type(users).__name__} has no "
-            f"{' or '.join(missing)} method. Add what LinkStore describes, or use SqlUsers or Users."
+            f"{' or '.join(missing)} method. Add it as docs/accounts.md shows, or use SqlUsers or Users."
         )
 
 

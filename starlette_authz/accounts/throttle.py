@@ -79,16 +79,22 @@ class Throttle:
             # The allowance is taken by attempts that other workers are still checking.
             await asyncio.sleep(RETRY_INTERVAL)
 
-    async def succeeded(self, limits: Sequence[Limit]) -> None:
-        """Forgive the failures of this name from this address. The wider counts keep theirs."""
-        with suppress(Unavailable):
-            await self._counters.reset(limits[0].key)
-            await self._counters.reset(_confirmed(limits[0]))
-            await self.withdraw(limits[1:])
+    async def succeeded(self, limits: Sequence[Limit], name: str) -> None:
+        """Forgive the failures of this very spelling from this address. The wider counts keep theirs.
 
-    async def failed(self, limits: Sequence[Limit]) -> None:
+        Another spelling may be another account, whose owner must not win new guesses at this one.
+        """
+        with suppress(Unavailable):
+            mistakes = (await self._increment(_spelled(limits[0], name))).value - 1
+            await self._counters.reset(_spelled(limits[0], name))
+            for key in [limits[0].key, _confirmed(limits[0])] * mistakes:
+                await self._counters.decrement(key)
+            await self.withdraw(limits)
+
+    async def failed(self, limits: Sequence[Limit], name: str) -> None:
         with suppress(Unavailable):
             await self._increment(_confirmed(limits[0]))
+            await self._increment(_spelled(limits[0], name))
 
     async def withdraw(self, limits: Sequence[Limit]) -> None:
         """Take back an attempt. If the store is down it stays counted, which errs on the safe side."""
@@ -117,6 +123,11 @@ class Throttle:
 def _confirmed(limit: Limit) -> str:
     """Return the key that counts only those attempts that are known to have failed."""
     return limit.key + ":failed"
+
+
+def _spelled(limit: Limit, name: str) -> str:
+    """Return the key that counts the failures of one exact spelling of the name."""
+    return _key("spelling", limit.key + name)
 
 
 def _key(kind: str, text: str) -> str:

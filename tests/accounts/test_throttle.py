@@ -67,6 +67,13 @@ async def test_a_success_forgives_the_typing_mistakes_before_it(door):
         assert await knock(door, "right") == {"ok": 1}
 
 
+async def test_signing_in_to_a_look_alike_account_wins_no_new_guesses():
+    door = authenticator_for(Users([Account(User("zoë"), STORED), Account(User("zoe"), STORED)]))
+    await knock(door, "wrong", times=9)
+    assert await knock(door, "right", name="zoe") == {"ok": 1}
+    assert await knock(door, "wrong", times=3) == {"wrong_password": 1, "throttled": 2}
+
+
 async def test_a_stranger_at_one_address_cannot_lock_the_owner_out(door):
     await knock(door, "wrong", address=ELSEWHERE, times=300)
     assert await knock(door, "right") == {"ok": 1}
