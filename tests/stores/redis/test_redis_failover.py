@@ -128,3 +128,12 @@ async def test_clients_for_sentinel_and_cluster_lend_their_settings(shared_senti
         key = await add(RedisStore(client, prefix="lent:", timeout=10))
         assert key in await RedisStore(url, prefix="lent:", timeout=10).user_sessions("ada", now=NOW)
     assert len(set(remapped)) == 3
+
+
+async def test_the_documented_permissions_are_enough_on_cluster(shared_cluster):
+    rights = "~acl:* +@read +@write +@scripting +@connection -@dangerous +cluster|slots"
+    for node in shared_cluster.nodes:
+        node.ask(f"ACL SETUSER app on >secret {rights}")
+    store = RedisStore(shared_cluster.url.replace("//", "//app:secret@"), prefix="acl:", timeout=10)
+    await announce(store, await add(store))
+    assert (await follow(store))[0] == list(await store.user_sessions("ada", now=NOW))

@@ -1,5 +1,6 @@
 """URLs, clients, passwords and TLS."""
 
+import contextlib
 import datetime
 import subprocess
 import sys
@@ -175,12 +176,18 @@ def certificate(tmp_path):
     return str(path)
 
 
-async def test_tls_checks_the_server_and_shows_a_client_certificate(tmp_path, certificate, redis_server):
-    if redis_server.ask("CONFIG GET tls-port").startswith("*0"):
-        pytest.skip("this Redis was built without TLS: install the package redis-server")
+async def test_tls_checks_the_server_and_shows_a_client_certificate(tmp_path, certificate):
     port = free_port()
     files = [word for name in ("cert", "key", "ca-cert") for word in (f"--tls-{name}-file", certificate)]
-    with RedisServer(tmp_path, "--tls-port", port, *files) as server:
+    server = RedisServer(tmp_path, "--tls-port", port, *files)
+    try:
+        server.start()
+    except RuntimeError as error:
+        if "TLS support" not in str(error) and "Bad directive" not in str(error):
+            raise
+        pytest.skip("this server was built without TLS: install the package redis-server")
+    with contextlib.ExitStack() as stack:
+        stack.callback(server.stop)
         own = f"ssl_certfile={certificate}"
         store = RedisStore(f"rediss://localhost:{port}?{own}&ssl_ca_certs={certificate}", timeout=10)
         key = await add(store)
