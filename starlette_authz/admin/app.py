@@ -1,0 +1,98 @@
+"""The app that is mounted, and the guard that every request to it passes."""
+
+from collections.abc import Awaitable, Callable
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route, Router
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from ..auth import Auth
+from ..base.arguments import Names, read_names
+from ..base.errors import ConfigError
+from ..web.cross_site import SAFE_METHODS
+from ..web.requirement import Requirement
+from .api import serve_description, serve_operation
+from .pages import serve_page
+from .service.desk import Desk, Setup
+
+HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": (
+        "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; "
+        "base-uri 'none'; frame-ancestors 'none'"
+    ),
+    # Not "no-referrer", under which a browser sends "Origin: null" with our own forms.
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+}
+
+Handler = Callable[[Desk], Awaitable[Response]]
+
+
+def admin_app(auth: Auth, *, roles: Names, ask_roles: Names | None = None, title: str = "Access") -> ASGIApp:
+    """Return the admin app, to be mounted in an app on which `auth` is installed.
+
+    Signed-in holders of one of `roles` may use all of it, whatever the URL rules would let through.
+    Holders of `ask_roles` may only ask for decisions, through the API. `title` heads the pages.
+    """
+    if not isinstance(auth, Auth):
+        raise ConfigError(f"admin_app() takes the app's Auth first, not a {type(auth).__name__}.")
+    if not isinstance(title, str) or not title.strip():
+        raise ConfigError("admin_app(title=) must be text that is not empty.")
+    admins = frozenset(_read_roles(roles, "admin_app(roles=)"))
+    askers = () if ask_roles is None else _read_roles(ask_roles, "admin_app(ask_roles=)")
+    return AdminApp(Setup(auth, admins, title), admins.union(askers))
+
+
+def _read_roles(roles: Names, place: str) -> tuple[str, ...]:
+    names = read_names(roles, place, allow_empty=True)
+    if not names or not {"*", "@", "?"}.isdisjoint(names):
+        raise ConfigError(f"{place} must name at least one role, as in 'admin', and no '*', '@' or '?'.")
+    return names
+
+
+class Guarded:
+    """An endpoint for every method, so that not even a 404 or 405 is given before the guard has spoken."""
+
+    def __init__(self, setup: Setup, roles: frozenset[str], handler: Handler) -> None:
+        self.roles = roles
+        self._setup = setup
+        self._handler = handler
+        # Being signed in is asked for as well, because default roles are held by guests too.
+        self._requirements = (Requirement("admin_app"), Requirement("admin_app", roles=roles))
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        request = Request(scope, receive)
+        visit = self._setup.auth._visit(request, "The admin app")
+        if visit.method not in SAFE_METHODS:
+            host, is_https = request.headers.get("host", ""), scope.get("scheme") == "https"
+            refusal = visit.gate.cross_site.refusal(request.headers, host=host, https=is_https)
+            if refusal is not None:
+                refusal.enforce()
+        for requirement in self._requirements:
+            requirement.enforce_on_route(visit)
+        response = await self._handler(Desk(self._setup, request, visit))
+        for name, value in HEADERS.items():
+            response.headers.setdefault(name, value)
+        await response(scope, receive, send)
+
+
+class AdminApp(Router):
+    def __init__(self, setup: Setup, askers: frozenset[str]) -> None:
+        self._doors = [
+            Route("/api/openapi.json", Guarded(setup, askers, serve_description), name="openapi"),
+            Route("/api/ask/{question}", Guarded(setup, askers, serve_operation), name="ask"),
+            Route("/api/{operation:path}", Guarded(setup, setup.roles, serve_operation), name="api"),
+            Route("/{page:path}", Guarded(setup, setup.roles, serve_page), name="page"),
+        ]
+        self._roles = setup.roles
+        super().__init__(self._doors)
+
+    def _authz_roles_for(self, path: str) -> frozenset[str]:
+        """The roles that may reach a path, or a route's pattern, relative to the mount."""
+        for door in self._doors:
+            if door.path_regex.match(path) and isinstance(door.endpoint, Guarded):
+                return door.endpoint.roles
+        return self._roles

@@ -1,0 +1,86 @@
+"""Turns a posted form into an operation.
+
+A form holds `do`, the operation's name; `given`, the fields that the page has filled in, as JSON; and the
+fields that a person typed, or picked from a list (`pick.<field>`, percent-encoded).
+"""
+
+import json
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+from starlette.responses import RedirectResponse, Response
+
+from ...web.forms import BadForm, read_form
+from ..service import OPERATIONS
+from ..service.desk import Desk
+from ..service.refusal import Refused
+from .rendering import here, render, url
+from .wording import WORDING
+
+
+class Attempt(NamedTuple):
+    """A posted form. If it is refused, the page shows it again with what was typed."""
+
+    do: str = ""
+    given: str = "{}"
+    typed: Mapping[str, str] = MappingProxyType({})
+    is_confirmed: bool = False
+    refused: Refused | None = None
+
+
+async def read_attempt(desk: Desk) -> Attempt:
+    try:
+        form = await read_form(desk.request)
+    except BadForm as error:
+        raise Refused(error.status, error.detail) from None
+    do, given, confirmed = form.pop("do", ""), form.pop("given", "{}"), form.pop("confirmed", "")
+    typed = {
+        name.removeprefix("pick."): unquote(value) if name.startswith("pick.") else value
+        for name, value in form.items()
+        if value
+    }
+    return Attempt(do, given, typed, bool(confirmed))
+
+
+async def submit(desk: Desk, attempt: Attempt, section: str) -> Response:
+    operation, wording = OPERATIONS.get(attempt.do), WORDING.get(attempt.do)
+    if operation is None or wording is None or not operation.is_offered(desk.setup):
+        raise Refused(422, "This app has no such operation.", "do")
+    fields: dict[str, Any] = {**attempt.typed, **read_object(attempt.given, "given")}
+    if isinstance(fields.get("roles"), str):
+        fields["roles"] = [fields["roles"]]
+    given = operation.takes.read(fields)
+    if wording.question is not None and not attempt.is_confirmed:
+        who = (await desk.user_of(fields["user_id"])).name if fields.get("user_id") else None
+        question = wording.question.format(**dict(given), who=who or fields.get("role") or "this user")
+        shown = {"question": question, "wording": wording, "do": attempt.do, "fields": fields}
+        return render(desk, "confirm", 200, {**shown, "section": section})
+    result = await operation.perform(desk, given)
+    return RedirectResponse(_page_after(desk, attempt.do, dict(result or ())), 303)
+
+
+def read_object(text: str, field: str) -> dict[str, Any]:
+    try:
+        found = json.loads(text)
+    except (ValueError, RecursionError):
+        found = None
+    if not isinstance(found, dict):
+        raise Refused(422, 'It must be a JSON object, such as {"name": "value"}.', field)
+    return found
+
+
+def _page_after(desk: Desk, do: str, made: dict[str, Any]) -> str:
+    match do:
+        case "users/create":
+            return url(desk, "user", user_id=made["id"], done=do)
+        case "roles/create":
+            return url(desk, "role", name=made["name"], done=do)
+        case "objects/create" | "objects/copy":
+            return url(desk, "objects", key=made["key"], done=do)
+        case "users/delete" | "roles/delete" | "objects/delete":
+            return url(desk, do.partition("/")[0], done=do)
+        case "classes/delete":
+            return url(desk, "objects", done=do)
+    return here(desk, done=do)

@@ -1,0 +1,79 @@
+"""What the pages on objects and classes show."""
+
+from typing import Any, NamedTuple
+
+from ..service import classes, entries, objects
+from ..service.desk import Desk
+from ..service.fields import PAGE_SIZE, Paged
+from .views import asked, choices
+
+MAX_LEVELS = 7
+SIBLINGS_SHOWN = 12
+
+
+class Line(NamedTuple):
+    """A line of the tree: an object, or with none, a link to more of the branch under `parent`."""
+
+    depth: int
+    object: objects.ObjectSummary | None
+    is_open: bool = False
+    parent: str | None = None
+    after: str | None = None
+
+
+async def tree(desk: Desk) -> dict[str, Any]:
+    query = desk.request.query_params
+    chosen = await objects.get_object(desk, asked(desk, objects.ObjectRef)) if query.get("key") else None
+    path = [] if chosen is None else chosen.path
+    branches = [None, *path][-MAX_LEVELS:]
+    return {
+        **_editing(desk),
+        "chosen": chosen,
+        "trail": [objects.summarize(desk, key) for key in path[-MAX_LEVELS:-1]],
+        "top": branches[0] and objects.summarize(desk, branches[0]),
+        "lines": await _lines(desk, branches, 0),
+        "grid": chosen and await entries.get_grid(desk, asked(desk, entries.GridQuery)),
+        "classes": await classes.list_classes(desk, Paged.read({"after": query.get("class_after") or None})),
+    }
+
+
+async def one_class(desk: Desk) -> dict[str, Any]:
+    given = asked(desk, classes.ClassQuery)
+    return {
+        **_editing(desk),
+        "name": given.class_name,
+        "members": await classes.list_members(desk, given),
+        "grid": await entries.get_grid(desk, asked(desk, entries.GridQuery)),
+    }
+
+
+def _editing(desk: Desk) -> dict[str, Any]:
+    return {
+        "roles": choices(desk, "role"),
+        "actions": [*sorted(desk.acl._actions), "*"] if desk.acl._actions else [],
+        "offset": asked(desk, entries.GridQuery).offset,
+        "page_size": PAGE_SIZE,
+        "in_memory": desk.acl._follower is None,
+    }
+
+
+async def _lines(desk: Desk, branches: list[str | None], depth: int) -> list[Line]:
+    """List the first of the branches, with the next one opened inside it."""
+    parent, *deeper = branches
+    if deeper:
+        branch = objects.Branch(parent=parent, after=None, limit=SIBLINGS_SHOWN)
+    else:
+        branch = asked(desk, objects.Branch, parent=parent)
+    page = await objects.list_objects(desk, branch)
+    lines = []
+    for child in page.objects:
+        is_open = child.key in deeper[:1]
+        lines.append(Line(depth, child, is_open))
+        if is_open:
+            lines += await _lines(desk, deeper, depth + 1)
+    if page.next is not None:
+        lines.append(Line(depth, None, parent=parent, after=page.next))
+    if deeper and deeper[0] and all(child.key != deeper[0] for child in page.objects):
+        lines.append(Line(depth, objects.summarize(desk, deeper[0]), True))
+        lines += await _lines(desk, deeper, depth + 1)
+    return lines

@@ -1,0 +1,71 @@
+"""Templates, links and the stylesheet."""
+
+import hashlib
+import json
+from datetime import UTC, datetime
+from functools import partial
+from importlib.resources import files
+from typing import Any
+from urllib.parse import quote, urlencode
+
+import jinja2
+from starlette.responses import HTMLResponse, Response
+
+from ...web.site import Opening
+from ...web.urls import quote_path
+from ..service.desk import Desk
+from .wording import WORDING
+
+_FOLDER = files(__name__.rpartition(".pages")[0])
+_STYLE = (_FOLDER / "static" / "admin.css").read_bytes()
+STYLESHEET_PATH = f"style-{hashlib.sha256(_STYLE).hexdigest()[:12]}.css"
+
+# Read now, so that no request waits for the disk.
+_SOURCES = {file.name: file.read_text("utf-8") for file in (_FOLDER / "templates").iterdir()}
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.DictLoader(_SOURCES),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters.update(
+    # A browser rewrites the line breaks of a form's values, so names travel in forms escaped.
+    as_given=lambda fields: json.dumps({name: value for name, value in fields.items() if value is not None}),
+    as_choice=lambda name: quote(name, safe=" ", errors="replace"),
+    moment=lambda seconds: f"{datetime.fromtimestamp(seconds, UTC):%d %b %Y, %H:%M} UTC",
+)
+
+
+def stylesheet() -> Response:
+    return Response(_STYLE, headers={"Cache-Control": "private, max-age=31536000"}, media_type="text/css")
+
+
+def url(desk: Desk, page: str, /, **query: object) -> str:
+    """Names and keys go in the query, because a path cannot hold "..", a line break or a slash as such."""
+    pairs = urlencode({name: value for name, value in query.items() if value}, errors="replace")
+    return f"{quote_path(desk.root_path)}/{page}" + (f"?{pairs}" if pairs else "")
+
+
+def here(desk: Desk, /, **changes: object) -> str:
+    return url(desk, desk.path[1:], **{**desk.request.query_params, "done": None, **changes})
+
+
+def render(desk: Desk, template: str, status: int, shown: dict[str, Any]) -> Response:
+    done = WORDING.get(desk.request.query_params.get("done", ""))
+    openings = desk.visit.site.openings
+    sign_out = next((path for path, ways in openings.items() if ways.get("POST") is Opening.SIGN_OUT), None)
+    page = _TEMPLATES.get_template(f"{template}.html").render(
+        {"attempt": None, **shown},
+        title=desk.setup.title,
+        has=desk.has,
+        me=desk.visit.user,
+        url=partial(url, desk),
+        here=partial(here, desk),
+        query=desk.request.query_params,
+        done=done and done.done,
+        stylesheet=url(desk, STYLESHEET_PATH),
+        site_url=desk.site_url,
+        sign_out=sign_out and desk.site_url + quote_path(sign_out),
+    )
+    return HTMLResponse(page.encode(errors="backslashreplace"), status)

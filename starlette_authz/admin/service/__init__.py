@@ -1,0 +1,15 @@
+"""Every operation of the admin app, once. The pages and the API are two faces of these."""
+
+from . import accounts, classes, entries, items, objects, questions, users
+from .operation import OPERATIONS
+
+__all__ = [
+    "OPERATIONS",
+    "accounts",
+    "classes",
+    "entries",
+    "items",
+    "objects",
+    "questions",
+    "users",
+]

@@ -1,0 +1,197 @@
+"""The role graph: its items, their links, and who is assigned them."""
+
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from ...policy.roles.graph import Graph
+from ...policy.roles.items import make_item
+from .desk import Desk
+from .fields import Given, Key, Name, NameList, Paged, Text
+from .lockout import change_roles
+from .operation import operation
+from .refusal import Refused
+from .users import AnyUserRef, condition_name
+
+
+class ItemSearch(Paged):
+    search: Text = Field("", description="Part of a name.")
+
+
+class ItemRef(Given):
+    name: Name
+
+
+class ItemQuery(ItemRef, Paged):
+    """`after` and `limit` page the holders."""
+
+
+class NewItem(ItemRef):
+    kind: Literal["role", "task", "operation"] = "role"
+    description: Text = ""
+    children: NameList = []  # noqa: RUF012 - pydantic copies it
+    when: Name | None = Field(None, description="The name of a condition that the app's code defines.")
+
+
+class ItemLink(Given):
+    parent: Name
+    child: Name
+
+
+class NewAssignment(ItemRef, AnyUserRef):
+    when: Name | None = Field(None, description="The name of a condition that the app's code defines.")
+
+
+class AssignmentRef(ItemRef):
+    user_id: Key
+
+
+class Relative(BaseModel):
+    name: str
+    kind: Literal["role", "task", "operation"]
+    fixed: bool = Field(description="Whether code declares this link, so that it cannot be removed here.")
+
+
+class ItemSummary(BaseModel):
+    name: str
+    kind: Literal["role", "task", "operation"]
+    description: str
+    when: str | None
+    fixed: bool = Field(description="Whether code declares the item, so that it cannot be removed here.")
+    default: bool = Field(description="Whether everyone starts from it, guests too.")
+    children: list[Relative]
+
+
+class ItemList(BaseModel):
+    items: list[ItemSummary]
+    conditions: list[str] = Field(description="The names that `when` can have.")
+    next: str | None
+
+
+class Holder(BaseModel):
+    id: str
+    name: str
+    when: str | None
+
+
+class ItemDetail(ItemSummary):
+    parents: list[Relative]
+    holders: list[Holder] = Field(
+        description="Who is assigned it directly. Accounts' own roles are not here."
+    )
+    next: str | None
+
+
+@operation("GET", "roles", "rbac")
+async def list_items(desk: Desk, given: ItemSearch) -> ItemList:
+    """List roles, tasks and operations by name."""
+    graph, wanted = desk.rbac._lookup.graph(), given.search.casefold()
+    names = sorted(name for name in graph.items if wanted in name.casefold() and name > (given.after or ""))
+    page, following = given.cut(names)
+    return ItemList(
+        items=[summarize(graph, name) for name in page],
+        conditions=sorted(graph.declared.conditions),
+        next=following,
+    )
+
+
+@operation("GET", "roles/get", "rbac", conflict="name")
+async def get_item(desk: Desk, given: ItemQuery) -> ItemDetail:
+    """Show an item, what holds it, and who is assigned it."""
+    graph, name = _require(desk, name=given.name), given.name
+    holders = desk.rbac.holders(name, inherited=False)
+    page, following = given.cut([user_id for user_id in holders if user_id > (given.after or "")])
+    parents = sorted(parent for parent in graph.items if name in graph.children.get(parent, ()))
+    return ItemDetail(
+        **dict(summarize(graph, name)),
+        parents=[_relative(graph, parent, parent, name) for parent in parents],
+        holders=[await _holder(desk, user_id, name) for user_id in page],
+        next=following,
+    )
+
+
+@operation("POST", "roles/create", "rbac", conflict="children")
+async def create_item(desk: Desk, given: NewItem) -> ItemSummary:
+    """Add a role, task or operation."""
+    if given.name in _require(desk).items:
+        raise Refused(409, f"There is an item {given.name!r} already.", "name")
+    _require_condition(desk, given.when)
+    item = make_item(given.kind, given.name, given.children, given.description, given.when)
+    await change_roles(desk, "name", lambda: desk.rbac.add(item))
+    return summarize(_require(desk, name=given.name), given.name)
+
+
+@operation("POST", "roles/delete", "rbac", conflict="name")
+async def delete_item(desk: Desk, given: ItemRef) -> None:
+    """Remove an item with its links, its assignments and its entries on objects."""
+    _require(desk, name=given.name)
+    await change_roles(desk, "name", lambda: desk.rbac.remove(given.name))
+
+
+@operation("POST", "roles/add-child", "rbac", conflict="child")
+async def add_child(desk: Desk, given: ItemLink) -> None:
+    """Let whoever holds `parent` hold `child`."""
+    _require(desk, parent=given.parent, child=given.child)
+    await change_roles(desk, "child", lambda: desk.rbac.add_child(given.parent, given.child))
+
+
+@operation("POST", "roles/remove-child", "rbac", conflict="child")
+async def remove_child(desk: Desk, given: ItemLink) -> None:
+    """Remove the link from `parent` to `child`."""
+    _require(desk, parent=given.parent, child=given.child)
+    await change_roles(desk, "child", lambda: desk.rbac.remove_child(given.parent, given.child))
+
+
+@operation("POST", "roles/assign", "rbac", conflict="name")
+async def assign(desk: Desk, given: NewAssignment) -> None:
+    """Assign an item to a user, in place of any earlier assignment of it."""
+    given.one_of("user_id", "user_name")
+    _require(desk, name=given.name)
+    _require_condition(desk, given.when)
+    user = (await desk.find(given.user_id, given.user_name)).user
+    await change_roles(desk, "when", lambda: desk.rbac.assign(user.id, given.name, given.when))
+
+
+@operation("POST", "roles/revoke", "rbac", conflict="name")
+async def revoke(desk: Desk, given: AssignmentRef) -> None:
+    """Undo an assignment, even one whose account or item is gone."""
+    if given.name not in desk.rbac.assignments(given.user_id):
+        _require(desk, name=given.name)
+    await change_roles(desk, "name", lambda: desk.rbac.revoke(given.user_id, given.name))
+
+
+def summarize(graph: Graph, name: str) -> ItemSummary:
+    item = graph.describe(name)
+    return ItemSummary(
+        name=name,
+        kind=item.kind,
+        description=item.description,
+        when=condition_name(item.when),
+        fixed=item.fixed,
+        default=name in graph.declared.default_roles,
+        children=[_relative(graph, child, name, child) for child in item.children],
+    )
+
+
+def _relative(graph: Graph, name: str, parent: str, child: str) -> Relative:
+    is_fixed = child in graph.declared.children.get(parent, ())
+    return Relative(name=name, kind=graph.items[name].kind, fixed=is_fixed)
+
+
+async def _holder(desk: Desk, user_id: str, name: str) -> Holder:
+    when = condition_name(desk.rbac.assignments(user_id).get(name))
+    return Holder(id=user_id, name=(await desk.user_of(user_id)).name, when=when)
+
+
+def _require(desk: Desk, **names: str) -> Graph:
+    """Return the graph, which has these items. The keywords are the fields that named them."""
+    graph = desk.rbac._lookup.graph()
+    for field, name in names.items():
+        if name not in graph.items:
+            raise Refused(404, f"There is no role, task or operation {name!r}.", field)
+    return graph
+
+
+def _require_condition(desk: Desk, when: str | None) -> None:
+    if when is not None and when not in desk.rbac._conditions:
+        raise Refused(404, f"The app defines no condition {when!r}.", "when")

@@ -1,0 +1,131 @@
+"""The object tree."""
+
+from pydantic import BaseModel, Field
+
+from .desk import Desk
+from .fields import Given, Key, Paged, Text
+from .operation import operation
+from .refusal import Refused
+
+
+class Branch(Paged):
+    parent: Key | None = Field(None, description="Leave it out for the roots.")
+
+
+class ObjectRef(Given):
+    key: Key
+
+
+class Placement(ObjectRef):
+    parent: Key | None = Field(None, description="Leave it out for a root.")
+    after: Key | None = Field(None, description="A sibling; or the parent, to come first. By default, last.")
+
+
+class NewObject(Placement):
+    name: Text | None = None
+    type: Text | None = None
+
+
+class NewName(ObjectRef):
+    name: Key
+
+
+class Copying(Placement):
+    suffix: Key = Field(description="The key of each copy is that of its original, followed by this.")
+
+
+class ObjectSummary(BaseModel):
+    key: str
+    parent: str | None
+    name: str
+    type: str | None
+    classes: list[str]
+    has_children: bool
+
+
+class ObjectList(BaseModel):
+    objects: list[ObjectSummary]
+    next: str | None
+
+
+class ObjectDetail(ObjectSummary):
+    path: list[str] = Field(description="The keys from the root down to the object itself.")
+
+
+@operation("GET", "objects", "acl", conflict="after")
+async def list_objects(desk: Desk, given: Branch) -> ObjectList:
+    """List the children of an object in order, or the roots."""
+    require_objects(desk, parent=given.parent, after=given.after)
+    if given.after is not None and desk.acl.parent(given.after) != given.parent:
+        raise Refused(404, f"{given.after!r} is not in this branch.", "after")
+    return page_of(desk, given, desk.acl.children(given.parent, after=given.after, limit=given.limit + 1))
+
+
+@operation("GET", "objects/get", "acl", conflict="key")
+async def get_object(desk: Desk, given: ObjectRef) -> ObjectDetail:
+    """Show an object and its place in the tree."""
+    require_objects(desk, key=given.key)
+    return ObjectDetail(**dict(summarize(desk, given.key)), path=desk.acl.path(given.key))
+
+
+@operation("POST", "objects/create", "acl", conflict="key")
+async def create_object(desk: Desk, given: NewObject) -> ObjectSummary:
+    """Add an object."""
+    _require_place(desk, given)
+    await desk.acl.add(given.key, given.parent, given.name, given.type, given.after)
+    return summarize(desk, given.key)
+
+
+@operation("POST", "objects/rename", "acl", conflict="key")
+async def rename_object(desk: Desk, given: NewName) -> None:
+    """Change an object's name. Its key stays."""
+    require_objects(desk, key=given.key)
+    await desk.acl.rename(given.key, given.name)
+
+
+@operation("POST", "objects/move", "acl", conflict="parent")
+async def move_object(desk: Desk, given: Placement) -> None:
+    """Move an object with all below it. It then inherits from its new ancestors."""
+    require_objects(desk, key=given.key)
+    _require_place(desk, given)
+    if given.after == given.key:
+        raise Refused(409, "An object cannot be placed after itself.", "after")
+    await desk.acl.move(given.key, given.parent, given.after)
+
+
+@operation("POST", "objects/copy", "acl", conflict="suffix")
+async def copy_object(desk: Desk, given: Copying) -> ObjectSummary:
+    """Copy an object and all below it, with their entries and classes."""
+    require_objects(desk, key=given.key)
+    _require_place(desk, given)
+    await desk.acl.copy(given.key, given.parent, lambda key: key + given.suffix, given.after)
+    return summarize(desk, given.key + given.suffix)
+
+
+@operation("POST", "objects/delete", "acl", conflict="key")
+async def delete_object(desk: Desk, given: ObjectRef) -> None:
+    """Remove an object and all below it, with their entries."""
+    require_objects(desk, key=given.key)
+    await desk.acl.remove(given.key)
+
+
+def summarize(desk: Desk, key: str) -> ObjectSummary:
+    return ObjectSummary.model_validate(desk.acl.info(key), from_attributes=True)
+
+
+def page_of(desk: Desk, given: Paged, keys: list[str]) -> ObjectList:
+    page, following = given.cut(keys)
+    return ObjectList(objects=[summarize(desk, key) for key in page], next=following)
+
+
+def require_objects(desk: Desk, **keys: str | None) -> None:
+    """The keywords are the fields that named the objects."""
+    for field, key in keys.items():
+        if key is not None and key not in desk.acl:
+            raise Refused(404, f"There is no object {key!r}.", field)
+
+
+def _require_place(desk: Desk, given: Placement) -> None:
+    require_objects(desk, parent=given.parent, after=given.after)
+    if given.after is not None and given.parent not in (given.after, desk.acl.parent(given.after)):
+        raise Refused(409, f"{given.after!r} is neither the parent nor one of its children.", "after")

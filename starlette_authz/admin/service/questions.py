@@ -1,0 +1,198 @@
+"""Questions that other services ask: whose token is this, and may this user do that."""
+
+import asyncio
+import ipaddress
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, Field
+
+from ...base.decision import Decision
+from ...base.user import GUEST, User
+from .desk import Desk
+from .entries import require_action
+from .fields import Given, Key, Name, NameList
+from .operation import operation
+from .refusal import Refused
+from .tokens import owner_of
+from .users import AnyUserRef
+
+MAX_QUESTIONS = 1000
+MAX_KEYS = 10_000
+# The loop serves others between slices of this many.
+SLICE = 100
+
+Token = Annotated[str, Field(min_length=1, max_length=16_384)]
+Address = Annotated[str, Field(max_length=64), AfterValidator(lambda text: str(ipaddress.ip_address(text)))]
+
+
+class TokenQuestion(Given):
+    token: Token = Field(description="A bearer token, or the value of the sign-in cookie.")
+    ip: Address | None = Field(None, description="Where its bearer is, if logins are bound to an address.")
+
+
+class Subject(AnyUserRef):
+    """Whom a question is about. With no id, name or token, it is a guest; so is a disabled account."""
+
+    token: Token | None = Field(
+        None, description="In place of `user_id`. One that is not valid is a guest's."
+    )
+    roles: NameList = Field([], description="Roles that the user has besides those of the account.")
+    ip: Address | None = Field(None, description="The user's address, for rules that name addresses.")
+
+
+class Question(Subject):
+    """Give one of `url`, `permission` and `key`."""
+
+    url: Annotated[str, Field(pattern="^/", max_length=8000)] | None = Field(
+        None, description="A path as a browser would send it, without `root_path`."
+    )
+    method: str = Field("GET", pattern="^[A-Za-z]{1,20}$")
+    permission: Name | None = Field(None, description="A role, task or operation.")
+    parameters: dict[str, Any] = Field({}, description="For the conditions on the way to `permission`.")
+    key: Key | None = Field(None, description="An object.")
+    action: Name | None = Field(None, description="What would be done to `key`.")
+
+
+class Batch(Given):
+    questions: list[Question] = Field(max_length=MAX_QUESTIONS)
+
+
+class KeysQuestion(Subject):
+    action: Name
+    keys: list[Key] = Field(max_length=MAX_KEYS)
+
+
+class Identity(BaseModel):
+    id: str
+    name: str
+    roles: list[str]
+
+
+class TokenAnswer(BaseModel):
+    valid: bool
+    user: Identity | None
+    expires_at: float | None = Field(description="In Unix seconds.")
+
+
+class Answer(BaseModel):
+    allowed: bool
+    user_id: str | None = Field(description="Null if the answer is that for a guest.")
+    reason: str | None = Field(description="What decided. Only administrators are told.")
+    verdict: Literal["allowed", "denied", "depends"] = Field(
+        description="`depends` is for a URL whose guard needs the request itself. Then `allowed` is false."
+    )
+
+
+class Answers(BaseModel):
+    answers: list[Answer]
+
+
+class Keys(BaseModel):
+    keys: list[str]
+
+
+@operation("POST", "ask/token")
+async def check_token(desk: Desk, given: TokenQuestion) -> TokenAnswer:
+    """Say whose token or cookie this is. Asking does not count as activity."""
+    owner = await owner_of(desk.gate, given.token, given.ip)
+    if owner is None:
+        return TokenAnswer(valid=False, user=None, expires_at=None)
+    user = Identity(id=owner.user.id, name=owner.user.name, roles=list(owner.user.roles))
+    return TokenAnswer(valid=True, user=user, expires_at=owner.expires_at)
+
+
+@operation("POST", "ask/check")
+async def check(desk: Desk, given: Question) -> Answer:
+    """Ask about a URL, a permission or an object."""
+    return await _answer(desk, given, await _user_of(desk, given))
+
+
+@operation("POST", "ask/batch")
+async def check_batch(desk: Desk, given: Batch) -> Answers:
+    """Ask many questions, which are answered in order."""
+    answers, users = [], dict[tuple[object, ...], User]()
+    for number, question in enumerate(given.questions):
+        subject = (question.user_id, question.user_name, question.token, question.ip, *question.roles)
+        try:
+            if subject not in users:
+                users[subject] = await _user_of(desk, question)
+            answers.append(await _answer(desk, question, users[subject]))
+        except Refused as refused:
+            problem = refused.problem
+            raise Refused(refused.status, problem.detail, f"questions.{number}.{problem.field}") from None
+        if number % SLICE == SLICE - 1:
+            await asyncio.sleep(0)
+    return Answers(answers=answers)
+
+
+@operation("POST", "ask/filter", "acl")
+async def filter_keys(desk: Desk, given: KeysQuestion) -> Keys:
+    """Keep, in order, the keys of the objects on which a user may do an action."""
+    require_action(desk, given.action)
+    user, kept = await _user_of(desk, given), []
+    for start in range(0, len(given.keys), SLICE):
+        kept += desk.acl.filter(user, given.action, given.keys[start : start + SLICE])
+        await asyncio.sleep(0)
+    return Keys(keys=kept)
+
+
+async def _user_of(desk: Desk, given: Subject) -> User:
+    given.one_of("user_id", "user_name", "token", or_none=True)
+    if given.token is not None:
+        owner = await owner_of(desk.gate, given.token, given.ip)
+        user = GUEST if owner is None else owner.user
+    elif given.user_id is not None or given.user_name is not None:
+        account = await desk.find(given.user_id, given.user_name)
+        user = GUEST if account.disabled else account.user
+    elif given.roles:
+        raise Refused(422, "A guest has no roles of their own. Name a user as well.", "roles")
+    else:
+        user = GUEST
+    return User(user.id, user.name, [*user.roles, *given.roles], user.data) if user.id else GUEST
+
+
+async def _answer(desk: Desk, given: Question, user: User) -> Answer:
+    given.one_of("url", "permission", "key")
+    if (given.key is None) != (given.action is None):
+        raise Refused(422, "Give action and key together.", "action")
+    if given.url is not None:
+        decision = desk.auth.can_visit(user, given.url, given.method, given.ip)
+    elif given.permission is not None:
+        decision = _decide_permission(desk, user, given.permission, given.parameters)
+    else:
+        decision = _decide_object(desk, user, given.action or "", given.key or "")
+    return Answer(
+        allowed=bool(decision),
+        user_id=user.id or None,
+        reason=decision.reason if desk.is_admin else None,
+        verdict="allowed" if decision else "denied",
+    )
+
+
+def _decide_permission(desk: Desk, user: User, name: str, parameters: dict[str, Any]) -> Decision:
+    if "user" in parameters:
+        raise Refused(422, "Conditions get `user` from the question's subject.", "parameters.user")
+    if not desk.has("rbac"):
+        roles, names = desk.gate.roles, frozenset({name})
+        return Decision(roles.holds_any(user, names), lambda: roles.explain(user, names))
+    return desk.rbac.can(user, name, **{key: _with_attributes(value) for key, value in parameters.items()})
+
+
+def _decide_object(desk: Desk, user: User, action: str, key: str) -> Decision:
+    if not desk.has("acl"):
+        raise Refused(422, "This app has no object permissions.", "key")
+    require_action(desk, action)
+    return desk.acl.can(user, action, key)
+
+
+class _Record(dict[str, Any]):
+    """A JSON object that also serves a condition written for a model, as in `post.author_id`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return _with_attributes(self[name])
+
+
+def _with_attributes(value: Any) -> Any:
+    return _Record(value) if isinstance(value, dict) else value

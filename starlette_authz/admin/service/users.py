@@ -1,0 +1,172 @@
+"""Finding users, and what can be said and done about any of them: their rights and their logins."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from ...accounts.account import Account
+from ...base.user import User
+from ...policy.roles.items import When
+from .desk import Desk
+from .fields import Given, Key, Paged, Text
+from .operation import operation
+from .refusal import Refused
+
+
+class UserSearch(Paged):
+    search: Text = Field("", description="Part of a name.")
+
+
+class UserRef(Given):
+    user_id: Key
+
+
+class AnyUserRef(Given):
+    user_id: Key | None = None
+    user_name: Key | None = Field(None, description="In place of `user_id`.")
+
+
+class SessionRef(UserRef):
+    session_id: Key
+
+
+class Assignment(BaseModel):
+    name: str
+    when: str | None
+
+
+class UserSummary(BaseModel):
+    id: str
+    name: str
+    disabled: bool
+    roles: list[str] = Field(description="The roles of the account itself.")
+    assignments: list[Assignment] = Field(description="What the role graph assigns to the user.")
+
+
+class UserList(BaseModel):
+    users: list[UserSummary]
+    next: str | None
+
+
+class Held(BaseModel):
+    name: str
+    kind: Literal["role", "task", "operation"]
+    conditional: bool = Field(description="Whether it is held only while a condition holds.")
+    through: str | None = Field(description="The item that leads to it, unless it is held directly.")
+
+
+class Link(BaseModel):
+    provider: str
+    subject: str
+
+
+class Session(BaseModel):
+    """A live login. Times are Unix seconds."""
+
+    id: str
+    signed_in_at: float
+    active_at: float
+    expires_at: float
+    source: str
+    address: str | None
+    browser: str | None
+
+
+class UserDetail(UserSummary):
+    effective: list[Held]
+    links: list[Link]
+    sessions: list[Session] | None = Field(description="Null with tickets, of which nobody keeps a list.")
+
+
+@operation("GET", "users", "users")
+async def list_users(desk: Desk, given: UserSearch) -> UserList:
+    """List accounts by name.
+
+    A user store that cannot search finds only the account with exactly this name.
+    """
+    found: Sequence[Account] = ()
+    if desk.has("search"):
+        found = await desk.users.search(given.search, after=given.after, limit=given.limit + 1)
+    elif given.search and (named := await desk.users.by_name(given.search)):
+        found = [named]
+    page, following = given.cut(found, lambda account: account.user.name)
+    return UserList(users=[summarize(desk, account) for account in page], next=following)
+
+
+@operation("GET", "users/get")
+async def get_user(desk: Desk, given: AnyUserRef) -> UserDetail:
+    """Show a user with their effective permissions and live sessions."""
+    given.one_of("user_id", "user_name")
+    account = await desk.find(given.user_id, given.user_name)
+    user = account.user
+    links = await desk.users.links(user.id) if desk.has("edit_users") else []
+    return UserDetail(
+        **dict(summarize(desk, account)),
+        effective=_effective(desk, user),
+        links=[Link(provider=provider, subject=subject) for provider, subject in links],
+        sessions=await _sessions(desk, user.id) if desk.has("sessions") else None,
+    )
+
+
+@operation("POST", "users/sign-out")
+async def sign_out_everywhere(desk: Desk, given: UserRef) -> None:
+    """End all of a user's logins, tokens and open streams."""
+    await desk.find(given.user_id)
+    await desk.auth.logout_everywhere(given.user_id)
+
+
+@operation("POST", "users/end-session", "sessions")
+async def end_session(desk: Desk, given: SessionRef) -> None:
+    """End one of a user's logins."""
+    if all(session.id != given.session_id for session in await _sessions(desk, given.user_id)):
+        raise Refused(404, "The user has no such session. It may have ended already.", "session_id")
+    await desk.auth.end_session(given.session_id)
+
+
+def summarize(desk: Desk, account: Account) -> UserSummary:
+    user = account.user
+    assigned = desk.rbac.assignments(user.id) if desk.has("rbac") else {}
+    return UserSummary(
+        id=user.id,
+        name=user.name,
+        disabled=bool(account.disabled),
+        roles=list(user.roles),
+        assignments=[Assignment(name=name, when=condition_name(when)) for name, when in assigned.items()],
+    )
+
+
+def condition_name(when: When) -> str | None:
+    return when if isinstance(when, str | None) else getattr(when, "__name__", "a function")
+
+
+def _effective(desk: Desk, user: User) -> list[Held]:
+    if not desk.has("rbac"):
+        return [Held(name=name, kind="role", conditional=False, through=None) for name in sorted(user.roles)]
+    standing = desk.rbac._standing(user)
+    items = standing.graph.items
+    parents = {name: doubt.ways[0].parent for name, doubt in standing.doubtful.items()} | standing.certain
+    return [
+        Held(
+            name=name,
+            kind=items[name].kind if name in items else "role",
+            conditional=name not in standing.certain,
+            through=parents[name],
+        )
+        for name in sorted(parents)
+    ]
+
+
+async def _sessions(desk: Desk, user_id: str) -> list[Session]:
+    return [
+        Session(
+            id=ticket.id,
+            signed_in_at=ticket.signed_in_at,
+            active_at=ticket.issued_at,
+            expires_at=ticket.expires_at,
+            source=ticket.source,
+            address=ticket.address,
+            browser=ticket.browser,
+        )
+        for ticket in await desk.auth.list_sessions(user_id)
+    ]

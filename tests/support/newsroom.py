@@ -1,0 +1,100 @@
+"""A small, fictional newsroom with the admin app mounted."""
+
+from starlette.applications import Starlette
+from starlette.routing import Mount, Route
+
+from starlette_authz import (
+    Acl,
+    Auth,
+    BearerTokens,
+    MemoryStore,
+    Rbac,
+    Rules,
+    allow,
+    only,
+    operation,
+    requires,
+    role,
+    task,
+)
+from starlette_authz.admin import admin_app
+from tests.support.apps import CHEAP_HASH, SECRET, describe
+
+PEOPLE = {"ada": ["admin"], "bob": ["author"], "cleo": ["editor"], "dara": [], "robot": ["service"]}
+OBJECTS = [
+    ("site", None, "The Daily Example"),
+    ("news", "site", "News"),
+    ("news/local", "news", "Local"),
+    ("post:1", "news/local", "Bridge reopens"),
+    ("post:2", "news/local", "Budget draft"),
+    ("news/world", "news", "World"),
+    ("sport", "site", "Sport"),
+    ("archive", None, "Archive"),
+]
+
+
+def make_rbac(storage=None):
+    return Rbac(
+        [
+            operation("readPost", description="Read a post"),
+            operation("createPost", description="Write a new post"),
+            operation("updatePost", description="Change any post"),
+            operation("deletePost", description="Delete a post"),
+            task("updateOwnPost", ["updatePost"], description="Change one's own posts", when="is_author"),
+            role("reader", ["readPost"]),
+            role("author", ["reader", "createPost", "updateOwnPost"]),
+            role("editor", ["author", "updatePost"]),
+            role("admin", ["editor", "deletePost"]),
+        ],
+        conditions={"is_author": lambda user, post: post.author_id == user.id},
+        storage=storage,
+    )
+
+
+@requires(action="edit", on="post:{number}")
+async def edit_post(request):
+    return await describe(request)
+
+
+def mounted(auth, **settings):
+    """An app whose URL rules, if it has any, are left to the test."""
+    admin = admin_app(auth, **{"roles": "admin", "ask_roles": "service", **settings})
+    routes = [Mount("/access", admin), Route("/open/me", describe), Route("/desk", describe)]
+    if auth._gate.acl is not None:
+        routes.append(Route("/posts/{number}", edit_post, methods=["PUT"]))
+    app = Starlette(routes=routes)
+    auth.install(app)
+    return app
+
+
+class Newsroom:
+    def __init__(self, users, storage=None, **settings):
+        self.events = []
+        self.users = users
+        self.rbac = make_rbac(storage)
+        self.acl = Acl(self.rbac, actions="read, edit, publish", storage=storage)
+        usual = {
+            "store": MemoryStore(),
+            "providers": [BearerTokens()],
+            "rules": Rules([only("/desk", roles="editor"), allow("/**")]),
+        }
+        self.auth = Auth(SECRET, users=users, acl=self.acl, on_event=self.events.append, **usual | settings)
+        self.app = mounted(self.auth)
+        self.people = {}
+
+    async def fill(self):
+        for name, roles in PEOPLE.items():
+            self.people[name] = await self.users.create(name, None, roles, password_hash=CHEAP_HASH)
+        await self.rbac.add(role("freelancer", ["reader", "createPost"], description="Writes now and then"))
+        await self.rbac.assign(self.people["dara"].id, "freelancer")
+        async with self.acl.batch():
+            for key, parent, name in OBJECTS:
+                await self.acl.add(key, parent, name, "post" if key.startswith("post") else "section")
+            await self.acl.add_to_class("embargoed", "post:2")
+            await self.acl.allow("read", on="site", role="reader")
+            await self.acl.allow("*", on="site", role="admin")
+            await self.acl.allow("edit", on="news", role="editor")
+            await self.acl.allow("publish", on_class="embargoed", role="editor")
+            await self.acl.deny("read", on="post:2", role="freelancer")
+            await self.acl.allow("edit", on="post:2", user=self.people["bob"].id)
+        self.events.clear()
