@@ -1,0 +1,103 @@
+"""What is known of a caller. Each answer is True, False, or None for "that depends"."""
+
+from collections.abc import Collection, Iterable
+
+from ...base.user import User
+from ...policy.conditions import Condition
+from ...policy.roles.declaration import Unsure
+from ...policy.roles.standing import Standing, Trial
+from ...policy.subjects import Subject
+from ..gate import Gate
+
+Maybe = bool | None
+
+
+def either(*answers: Maybe) -> Maybe:
+    return True if True in answers else None if None in answers else False
+
+
+def both(*answers: Maybe) -> Maybe:
+    return False if False in answers else None if None in answers else True
+
+
+class Caller:
+    """One user, or without `is_particular`, anyone with the same roles. Only the former meets conditions."""
+
+    def __init__(self, user: User, gates: Iterable[Gate], *, is_particular: bool) -> None:
+        self.user = user
+        self.is_particular = is_particular
+        # Taken at once, so that a change of policy cannot fall in the middle of an audit.
+        self._standings: dict[tuple[Gate, bool], Standing] = {}
+        for gate in gates:
+            if gate.rbac is not None:
+                exact = self._standings[gate, False] = gate.rbac._standing(user)
+                self._standings[gate, True] = gate.rbac._lookup.standing(user, exact.roles_in_any_case)
+
+    def folded_names(self) -> set[str]:
+        """Every name that this caller might hold, case-folded."""
+        held = {name for standing in self._standings.values() for name in standing.by_folded_name}
+        return held | {role.casefold() for role in self.user.roles}
+
+    def is_meant(self, gate: Gate, subject: Subject, *, fold: bool, if_unsure: bool) -> Maybe:
+        listed = self.is_listed(subject, fold=fold)
+        if not subject.roles:
+            return listed
+        has_role = self.holds(gate, subject.roles, fold=fold, if_unsure=if_unsure)
+        return both(listed, has_role) if subject.needs_both else either(listed, has_role)
+
+    def is_listed(self, subject: Subject, *, fold: bool) -> Maybe:
+        if not self.user.id:
+            return subject.guests
+        if subject.members or not subject.names:
+            return subject.members
+        return _shares(subject.names, [self.user.name], fold) if self.is_particular else None
+
+    def holds(
+        self,
+        gate: Gate,
+        names: Collection[str],
+        *,
+        fold: bool = False,
+        if_unsure: bool = False,
+        objects: Collection[str] = (),
+    ) -> Maybe:
+        """Whether any of the items is held. `objects` names the parameters that a guard will load."""
+        standing = self._standings.get((gate, fold))
+        if standing is None:
+            return _shares(names, self.user.roles, fold)
+        if fold:
+            names = [item for name in names for item in standing.by_folded_name.get(name.casefold(), ())]
+        if not standing.certain.keys().isdisjoint(names):
+            return True
+        doubtful = [name for name in names if name in standing.doubtful]
+        for assumption, answer in ((False, True), (True, None)):
+            trial = _Supposing(self, frozenset(objects), assumption)
+            if any(standing.find_path(name, trial, if_unsure) for name in doubtful):
+                return answer
+        return False
+
+
+class _Supposing(Trial):
+    """Gives one outcome to every condition whose real outcome cannot be known here."""
+
+    def __init__(self, caller: Caller, objects: frozenset[str], assumption: bool) -> None:
+        super().__init__({"user": caller.user})
+        self._is_particular = caller.is_particular
+        self._objects = objects
+        self._assumption = assumption
+
+    def passes(self, condition: Condition | None, if_unsure: bool = False) -> bool:
+        if condition is None:
+            return True
+        if isinstance(condition, Unsure) or not condition.required <= {"user", *self._objects}:
+            return if_unsure
+        reads_object = self._objects and (condition.takes_all or self._objects.intersection(condition.named))
+        if self._is_particular and not reads_object:
+            return super().passes(condition, if_unsure)
+        return self._assumption
+
+
+def _shares(names: Iterable[str], others: Iterable[str], fold: bool) -> bool:
+    if fold:
+        names, others = map(str.casefold, names), map(str.casefold, others)
+    return not set(others).isdisjoint(names)

@@ -1,0 +1,177 @@
+"""Everywhere that a request can end up in an app, and what it passes on its way there."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from http import HTTPMethod
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+from starlette.endpoints import HTTPEndpoint
+from starlette.middleware.authentication import AuthenticationMiddleware
+from starlette.routing import Host, Mount, Route, Router
+from starlette.staticfiles import StaticFiles
+
+from ...base.errors import ConfigError
+from ..gate import Gate
+from ..middleware import AuthMiddleware
+from ..route_table import ALL_METHODS, RouteEntry, flatten, layers, middleware_of, routes_of, walk_routes
+from ..site import SignInRoute, Site
+
+REST = "/{path:path}"
+_READING = frozenset({"GET", "HEAD"})
+
+
+class Checkpoint(NamedTuple):
+    """An auth middleware. Its rules speak of paths less `prefix`, which the first `depth` steps take."""
+
+    gate: Gate
+    site: Site
+    prefix: str
+    depth: int
+
+
+class OwnGuard(NamedTuple):
+    """An app that asks for roles itself, by the path below its mount."""
+
+    roles_for: Callable[[str], frozenset[str]]
+    prefix: str
+    depth: int
+
+
+@dataclass(frozen=True, slots=True)
+class Way:
+    """How a request gets somewhere. `steps` are the mounts and the route that must each match it."""
+
+    steps: tuple[Any, ...] = ()
+    prefix: str = ""
+    namespace: str = ""
+    host: str = ""
+    checkpoints: tuple[Checkpoint, ...] = ()
+    own_guards: tuple[OwnGuard, ...] = ()
+    overrides: Mapping[Any, Any] = field(default_factory=dict)
+    has_foreign_scopes: bool = False
+
+
+class Destination(NamedTuple):
+    """A route, or with no `entry`, the 404 of a router. `takes` is None if no method passes it by."""
+
+    path: str
+    way: Way
+    entry: RouteEntry | None = None
+    takes: frozenset[str] | None = None
+
+    @property
+    def methods(self) -> frozenset[str]:
+        return self.entry.methods if self.entry else frozenset()
+
+
+def destinations_of(app: object) -> list[Destination]:
+    """Return them in the order in which the routers try them."""
+    found = list(_walk(app, Way(), ""))
+    if not any(destination.way.checkpoints for destination in found):
+        raise ConfigError(
+            f"No auth middleware was found in this {type(app).__name__}. Call auth.install(app), "
+            "or name the object that AuthMiddleware wraps the app in."
+        )
+    return found
+
+
+def gates_of(destinations: Sequence[Destination]) -> list[Gate]:
+    return list(dict.fromkeys(point.gate for each in destinations for point in each.way.checkpoints))
+
+
+def _walk(app: object, way: Way, name: str) -> Iterator[Destination]:
+    way = _enter(app, way)
+    core = list(layers(app))[-1]
+    if not isinstance(getattr(core, "routes", None), Sequence):
+        yield _whole_app(core, way, name)
+        return
+    for route, declared in flatten(core.routes):
+        if isinstance(declared, Mount | Host):
+            own_name = route.name or ""
+            inner = replace(
+                way,
+                steps=(*way.steps, route),
+                prefix=way.prefix + (route.path if isinstance(declared, Mount) else ""),
+                namespace=way.namespace + (own_name and own_name + ":"),
+                host=route.host if isinstance(declared, Host) else way.host,
+            )
+            yield from _walk(route.app, inner, way.namespace + own_name)
+        else:
+            yield _route(route, declared, way)
+    router = getattr(core, "router", core)
+    yield from _frontends(router, way)
+    default = getattr(router, "default", None)
+    if default is None or getattr(default, "__func__", None) is Router.not_found:
+        yield Destination(way.prefix + REST, way)
+    else:
+        yield _whole_app(default, way, name)
+
+
+def _enter(app: object, way: Way) -> Way:
+    """Note the middleware in and around an app."""
+    core = list(layers(app))[-1]
+    stack = getattr(getattr(core, "router", core), "middleware_stack", None)
+    for found in (*middleware_of(app, AuthMiddleware), *middleware_of(stack, AuthMiddleware)):
+        holder = found if isinstance(found, AuthMiddleware) else found.kwargs.get("auth") or found.args[0]
+        gate: Gate = holder._gate
+        if not way.checkpoints or way.checkpoints[-1].gate is not gate:
+            site = gate.declared_site.with_routes(routes_of(app))
+            way = replace(
+                way, checkpoints=(*way.checkpoints, Checkpoint(gate, site, way.prefix, len(way.steps)))
+            )
+    for layer in layers(app):
+        if roles_for := getattr(layer, "_authz_roles_for", None):
+            way = replace(way, own_guards=(*way.own_guards, OwnGuard(roles_for, way.prefix, len(way.steps))))
+            break
+    if hasattr(core, "dependency_overrides"):
+        way = replace(way, overrides=core.dependency_overrides)
+    if any(any(middleware_of(each, AuthenticationMiddleware)) for each in (app, stack)):
+        way = replace(way, has_foreign_scopes=True)
+    return way
+
+
+def _route(route: Any, declared: Any, way: Way) -> Destination:
+    entry = next(walk_routes([route], way.prefix, way.namespace), None)
+    if entry is None:
+        # A class of route that we do not know may answer any path that reaches it.
+        entry = RouteEntry(way.prefix + REST, ALL_METHODS, declared, type(declared).__name__, route, declared)
+        return Destination(entry.path, replace(way, steps=(*way.steps, route)), entry, frozenset())
+    takes = entry.methods if not isinstance(declared, Route) or route.methods else None
+    if isinstance(declared, SignInRoute):
+        takes = entry.methods - declared.taken_methods
+        entry = entry._replace(methods=takes)
+    elif inspect.isclass(entry.endpoint) and issubclass(entry.endpoint, HTTPEndpoint):
+        entry = entry._replace(methods=_handled_by(entry.endpoint, takes))
+    way = _enter(getattr(route, "app", None), way)
+    return Destination(entry.path, replace(way, steps=(*way.steps, route)), entry, takes)
+
+
+def _handled_by(endpoint: type[HTTPEndpoint], routed: frozenset[str] | None) -> frozenset[str]:
+    if endpoint.dispatch is not HTTPEndpoint.dispatch:
+        return routed or ALL_METHODS
+    handled = {str(method) for method in (*HTTPMethod, "QUERY") if getattr(endpoint, method.lower(), None)}
+    handled |= _READING if "GET" in handled else set()
+    return frozenset(handled if routed is None else handled & routed)
+
+
+def _whole_app(app: object, way: Way, name: str) -> Destination:
+    methods = _READING if isinstance(app, StaticFiles) else ALL_METHODS
+    entry = RouteEntry(way.prefix + REST, methods, app, name or type(app).__name__, None, None)
+    return Destination(entry.path, way, entry)
+
+
+def _frontends(router: object, way: Way) -> Iterator[Destination]:
+    """Yield what FastAPI's `frontend()` serves. It is tried last, longest path first, and not in `routes`."""
+    served = [
+        ((getattr(group, "frontend_prefix", "") + route.path).rstrip("/"), route.app, group)
+        for group in getattr(router, "_iter_low_priority_routes", tuple)()
+        for route in getattr(getattr(group, "original_route", group), "routes", ())
+    ]
+    for root, files, group in sorted(served, key=lambda each: -len(each[0])):
+        for path in filter(None, (root, root + REST)):
+            route = Route(path, files, methods=["GET"])
+            applied = SimpleNamespace(dependant=group.dependant)
+            entry = RouteEntry(way.prefix + path, _READING, files, "frontend", applied, route)
+            yield Destination(entry.path, replace(way, steps=(*way.steps, route)), entry, _READING)

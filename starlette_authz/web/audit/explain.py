@@ -1,0 +1,90 @@
+"""One request, stage by stage."""
+
+import inspect
+from collections.abc import Iterator
+from ipaddress import ip_address
+from re import fullmatch
+
+from ...base.errors import ConfigError
+from ...base.user import GUEST, User
+from ...policy.paths import path_problem
+from .callers import Caller
+from .destinations import destinations_of
+from .endpoint_checks import Check, endpoint_checks
+from .report import Access, Explanation, Stage
+from .routes import UNCHECKED, check_setup, own_guard_checks
+from .routing import Arrival, RouteMap
+from .url_check import check_of_path
+
+
+def explain_request(
+    app: object, method: str, path: str, user: User = GUEST, ip: str | None = None, *, host: str = ""
+) -> Explanation:
+    """Follow a same-site request, by its decoded path without `root_path` or query. Nothing is sent.
+
+    Conditions are called where they need only the user and the path. What turns on the request, a
+    loaded object or an address that is not given is conditional. The method may be "WEBSOCKET".
+    Raises as `audit_routes` does, and `ConfigError` for a malformed method, address or host.
+    """
+    method = method.upper()
+    _check_question(method, ip, host)
+    routes = RouteMap(destinations_of(app))
+    stages = [Stage("identify", None, _describe_user(user))]
+    if problem := path_problem(path):
+        stages.append(Stage("path", "denied", f"{problem} The answer is 400."))
+        return Explanation(method, path, "denied", tuple(stages))
+    arrival = routes.follow(method, path, host)
+    check_setup(arrival.destination)
+    gates = [point.gate for point in arrival.destination.way.checkpoints]
+    caller = Caller(user, gates, is_particular=True)
+    access: Access = "allowed"
+    for step in _steps(arrival, method, ip):
+        stage = step if isinstance(step, Stage) else Stage(step.name, *step.judge(caller)[:2])
+        stages.append(stage)
+        if stage.access not in (None, "allowed"):
+            access = stage.access or access
+        if access == "denied":
+            break
+    return Explanation(method, path, access, tuple(stages))
+
+
+def _check_question(method: str, ip: str | None, host: str) -> None:
+    if not fullmatch(r"[A-Z][A-Z0-9_-]{0,40}", method):
+        raise ConfigError(f"{method[:40]!r} is not a method. Give one such as GET, or WEBSOCKET.")
+    if not (host.isascii() and host.isprintable()):
+        raise ConfigError(f"{host[:80]!r} is not a host name. Give it in ASCII, as a Host header does.")
+    try:
+        if ip is not None:
+            ip_address(ip)
+    except ValueError:
+        raise ConfigError(f"{str(ip)[:60]!r} is not an IP address. Give one such as 192.0.2.7.") from None
+
+
+def _steps(arrival: Arrival, method: str, ip: str | None) -> Iterator[Stage | Check]:
+    destination, way = arrival.destination, arrival.destination.way
+    for point in way.checkpoints:
+        yield check_of_path(point, method, arrival.paths[point.depth], ip)
+    if not way.checkpoints:
+        yield UNCHECKED
+    yield Stage("route", None, _describe_route(arrival))
+    yield from own_guard_checks(destination, [arrival.paths[guard.depth] for guard in way.own_guards])
+    if arrival.is_served:
+        yield from endpoint_checks(destination, method, arrival.path_params)
+
+
+def _describe_user(user: User) -> str:
+    if not user.id:
+        return "a guest"
+    roles = f"the roles {', '.join(map(repr, user.roles))}" if user.roles else "no role of their own"
+    return f"{user.name!r}, with the id {user.id!r} and {roles}"
+
+
+def _describe_route(arrival: Arrival) -> str:
+    entry = arrival.destination.entry
+    if entry is None:
+        return "none matches, so no endpoint runs: the answer is 404, or a redirect over a trailing slash"
+    if not arrival.is_served:
+        return f"{entry.path} does not take this method, so no endpoint runs: the answer is 405"
+    code = getattr(inspect.unwrap(entry.endpoint), "__code__", None)
+    place = f" at {code.co_filename}:{code.co_firstlineno}" if code else ""
+    return f"{entry.path} ({entry.name}{place})"

@@ -1,0 +1,181 @@
+"""What the URL rules say of all the paths of a route, or of one path."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ...policy.rule_entry import Entry
+from ...policy.rule_index import RuleIndex
+from ..gate import NO_RULES, Gate
+from ..route_table import WEBSOCKET
+from .callers import Caller, Maybe, both
+from .destinations import Checkpoint
+from .report import Verdict, in_series, listing
+from .routing import is_literal, pattern_of
+
+
+class Reach(NamedTuple):
+    """An entry that matches all of the paths in question, or if not `is_whole`, perhaps some."""
+
+    entry: Entry
+    is_whole: bool
+
+
+class UrlCheck:
+    """`path` is given when there is only one. `exempt` are the sign-in pages among many paths."""
+
+    name = "URL rules"
+
+    def __init__(
+        self,
+        gate: Gate,
+        reaches: Sequence[Reach],
+        *,
+        path: str | None = None,
+        address: str | None = None,
+        exempt: Sequence[str] = (),
+    ) -> None:
+        assert gate.rules is not None
+        self.names = frozenset(role for reach in reaches for role in reach.entry.subject.roles)
+        self._gate = gate
+        self._default = gate.rules.default
+        self._reaches = reaches
+        self._path = path
+        self._address = address
+        self._exempt = exempt
+
+    def judge(self, caller: Caller) -> Verdict:
+        possible: list[Reach] = []
+        last = self._default
+        for reach in self._reaches:
+            applies = self._applies(reach.entry, caller)
+            if applies and reach.is_whole:
+                last = reach.entry.decision
+                break
+            if applies is not False:
+                possible.append(reach)
+        while possible and possible[-1].entry.allows == bool(last):
+            possible.pop()
+        conditions = [self._describe(reach, caller) for reach in possible]
+        reasons = (f"may be {reach.entry.decision.reason}" for reach in possible)
+        doubts = [listing(reasons, len(possible))] if possible else []
+        if self._exempt and (possible or not last):
+            conditions.insert(0, f"allow the sign-in page {', '.join(self._exempt)}")
+            doubts.insert(0, f"the sign-in page {', '.join(self._exempt)} is open")
+        if not conditions:
+            return Verdict("allowed" if last else "denied", last.reason)
+        why = "; ".join([*doubts, f"otherwise {last.reason}"])
+        return Verdict("conditional", why, (*conditions, f"otherwise {'allow' if last else 'deny'}"))
+
+    def _applies(self, entry: Entry, caller: Caller) -> Maybe:
+        meant = caller.is_meant(self._gate, entry.subject, fold=entry.fold, if_unsure=not entry.allows)
+        if meant is False or not (entry.addresses or entry.condition):
+            return meant
+        is_from = None if entry.addresses and self._address is None else entry.fits_address(self._address)
+        condition = entry.condition
+        if condition is None or is_from is False:
+            return both(meant, is_from)
+        reads_request = condition.takes_all or "request" in condition.named
+        if self._path is None or reads_request or not caller.is_particular:
+            return None
+        return both(meant, is_from, entry.fits_path_and_condition(caller.user, self._path, None))
+
+    def _describe(self, reach: Reach, caller: Caller) -> str:
+        """Say what leaves the entry in doubt, and nothing else, so that other edits change no snapshot."""
+        entry, subject = reach.entry, reach.entry.subject
+        words = ["allow" if entry.allows else "deny"]
+        if not reach.is_whole:
+            words.append(entry.pattern.text)
+        if caller.is_meant(self._gate, subject, fold=entry.fold, if_unsure=not entry.allows) is None:
+            if caller.is_listed(subject, fold=entry.fold) is None:
+                words.append(f"for the users {', '.join(sorted(subject.names))}")
+            if caller.holds(self._gate, subject.roles, fold=entry.fold, if_unsure=not entry.allows) is None:
+                words.append(f"if a condition gives the role {', '.join(sorted(subject.roles))}")
+        if entry.addresses:
+            words.append(f"from {', '.join(sorted(entry.rule._ips))}")
+        if entry.condition:
+            words.append(f"when {entry.condition.name}")
+        return " ".join(words)
+
+
+class Settled:
+    """A check whose verdict is the same for every caller."""
+
+    names: frozenset[str] = frozenset()
+
+    def __init__(self, name: str, verdict: Verdict) -> None:
+        self.name = name
+        self._verdict = verdict
+
+    def judge(self, caller: Caller) -> Verdict:
+        return self._verdict
+
+
+def reaches_of(rules: RuleIndex, template: str) -> list[Reach]:
+    """Return the entries that bear on a route, whatever the method."""
+    pattern = pattern_of(template)
+    return [Reach(entry, entry.covers(pattern)) for entry in rules.overlapping(pattern)]
+
+
+def check_of_path(point: Checkpoint, method: str, path: str, address: str | None) -> UrlCheck | Settled:
+    rules = point.gate.rules
+    if rules is None:
+        return Settled(UrlCheck.name, Verdict("allowed", NO_RULES.reason))
+    if point.site.opening(method, path) is not None:
+        return Settled(UrlCheck.name, _judge_exempt(rules, method, path, address))
+    reaches = [Reach(entry, True) for entry in rules._on(_as_rules_see(method), path)]
+    return UrlCheck(point.gate, reaches, path=path, address=address)
+
+
+def check_of_paths(
+    point: Checkpoint, method: str, reaches: Sequence[Reach], is_served: Callable[[str], bool]
+) -> UrlCheck | Settled:
+    """`is_served` tells whether a path leads to the route, and not to an earlier one."""
+    rules = point.gate.rules
+    assert rules is not None
+    exempt = sorted(path for path in point.site.openings if point.site.opening(method, path))
+    exempt = [path for path in exempt if is_literal(path) and is_served(path)]
+    if closable := [path for path in exempt if not rules.decide_exempt(method, path, None)]:
+        doubt = in_series([_judge_exempt(rules, method, path, None) for path in closable])
+        return _AlsoDoubtful(point.gate, for_method(reaches, method), exempt, doubt)
+    relevant = [reach for reach in for_method(reaches, method) if _may_lead_here(reach, is_served)]
+    return UrlCheck(point.gate, relevant, exempt=exempt)
+
+
+def for_method(reaches: Sequence[Reach], method: str) -> list[Reach]:
+    return [reach for reach in reaches if reach.entry.fits_method(_as_rules_see(method))]
+
+
+def _as_rules_see(method: str) -> str:
+    return "GET" if method == WEBSOCKET else method
+
+
+class _AlsoDoubtful(UrlCheck):
+    """For a route that serves, among other paths, a sign-in page that some addresses cannot open."""
+
+    def __init__(self, gate: Gate, reaches: Sequence[Reach], exempt: Sequence[str], doubt: Verdict) -> None:
+        super().__init__(gate, reaches, exempt=exempt)
+        self._doubt = doubt
+
+    def judge(self, caller: Caller) -> Verdict:
+        return in_series([super().judge(caller), self._doubt])
+
+
+def _may_lead_here(reach: Reach, is_served: Callable[[str], bool]) -> bool:
+    """False for `allow("/users/me")` on `/users/{id}`, where an earlier route takes that one path."""
+    text = reach.entry.pattern.text
+    if reach.is_whole or reach.entry.fold or "*" in text or "{" in text:
+        return True
+    return any(is_served(path) for path in (text.removesuffix("/") or "/", text.removesuffix("/") + "/"))
+
+
+def _judge_exempt(rules: RuleIndex, method: str, path: str, address: str | None) -> Verdict:
+    # An unknown address fares worst, so if that is admitted, all are.
+    decision = rules.decide_exempt(method, path, address)
+    if decision or address is not None:
+        return Verdict("allowed" if decision else "denied", decision.reason)
+    lists = dict.fromkeys(
+        f"{entry.rule._effect} from {', '.join(sorted(entry.rule._ips))}"
+        for entry in rules._on(method, path)
+        if entry.rule._ips
+    )
+    return Verdict("conditional", f"depending on the address, {decision.reason}", tuple(lists))
