@@ -31,7 +31,7 @@ class AddressSet:
 
     def holds(self, address: str | None) -> bool | None:
         """Return whether the address is listed, or None if it is missing or no IP address."""
-        parsed = _parse_client(address) if address and len(address) <= _LONGEST_ADDRESS else None
+        parsed = parse_client(address)
         if parsed is None:
             return None
         version, number = parsed
@@ -92,8 +92,13 @@ def _read_wildcard(text: str) -> Block:
     return Block(version, mask, value)
 
 
+def parse_client(address: str | None) -> tuple[int, int] | None:
+    """Return an address's IP version and number, or None if it is missing or no IP address."""
+    return _parse_address(address) if address and len(address) <= _LONGEST_ADDRESS else None
+
+
 @lru_cache(maxsize=4096)
-def _parse_client(text: str) -> tuple[int, int] | None:
+def _parse_address(text: str) -> tuple[int, int] | None:
     try:
         address = ip_address(text)
     except ValueError:

@@ -1,6 +1,9 @@
 """URL rules compiled for deciding."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter
+from typing import TypeVar
 
 from ..base.decision import Decision
 from ..base.errors import Unavailable
@@ -8,9 +11,12 @@ from ..base.user import GUEST, User
 from .path_index import PathIndex
 from .patterns import Pattern, route_pattern
 from .role_lookup import RoleLookup
+from .rule_crowd import CROWD_SIZE, Crowd
 from .rule_entry import Entry, GetRequest, entries_of
 from .rule_warnings import rule_warnings
 from .rules import Rules
+
+T = TypeVar("T")
 
 _EXEMPT = Decision(True, "sign-in routes are open unless a rule refuses the address")
 
@@ -24,6 +30,15 @@ class RuleIndex:
             rules._default == "allow", f"no rule matches, and the default is to {rules._default}"
         )
         self._paths = PathIndex((entry.pattern, entry) for entry in self.entries)
+        by_pattern: dict[str, list[Entry]] = defaultdict(list)
+        for entry in self.entries:
+            by_pattern[entry.pattern.text].append(entry)
+        crowded = {text: group for text, group in by_pattern.items() if len(group) > CROWD_SIZE}
+        self._crowds = None
+        self._uncrowded = self._paths
+        if crowded:
+            self._crowds = PathIndex((group[0].pattern, Crowd(group, roles)) for group in crowded.values())
+            self._uncrowded = PathIndex((e.pattern, e) for e in self.entries if e.pattern.text not in crowded)
 
     def decide(
         self, user: User, method: str, path: str, address: str | None, get_request: GetRequest
@@ -31,7 +46,8 @@ class RuleIndex:
         """Return the decision of the first rule that matches, or the default."""
         folded = path.casefold()
         is_tidy = "\\" not in path and "//" not in path
-        for entry in self._paths.find(folded) if is_tidy else self._candidates(folded):
+        is_simple = is_tidy and self._crowds is None
+        for entry in self._paths.find(folded) if is_simple else self._candidates(folded, user, address):
             if entry.methods is not None and method not in entry.methods:
                 continue
             if entry.is_for is not None and not entry.is_for(user):
@@ -104,15 +120,24 @@ class RuleIndex:
         return rule_warnings(self.entries, self._paths, allows_by_default=bool(self.default))
 
     def _on(self, method: str, path: str) -> Iterator[Entry]:
-        candidates = self._candidates(path.casefold())
+        candidates = _in_order(_find(self._paths, path.casefold()))
         return (entry for entry in candidates if entry.fits_method(method) and entry.fits_path(path))
 
-    def _candidates(self, folded_path: str) -> Sequence[Entry]:
-        found = self._paths.find(folded_path)
-        if "\\" not in folded_path:
-            return found
-        found += self._paths.find(folded_path.replace("\\", "/"))
-        return sorted(set(found), key=lambda entry: entry.number)
+    def _candidates(self, folded_path: str, user: User, address: str | None) -> Sequence[Entry]:
+        found = list(_find(self._uncrowded, folded_path))
+        for crowd in _find(self._crowds, folded_path) if self._crowds else ():
+            found += crowd.find(user, address)
+        return _in_order(found)
+
+
+def _find(index: PathIndex[T], folded_path: str) -> tuple[T, ...]:
+    """Look a path up as it is, and with its backslashes read as slashes."""
+    found = index.find(folded_path)
+    return found + index.find(folded_path.replace("\\", "/")) if "\\" in folded_path else found
+
+
+def _in_order(entries: Iterable[Entry]) -> list[Entry]:
+    return sorted(dict.fromkeys(entries), key=attrgetter("number"))
 
 
 def _is_for_guests(entry: Entry) -> bool | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from http import HTTPMethod
 
 from .path_index import PathIndex
+from .patterns import Pattern, Span
 from .rule_entry import Entry
 
 _WEBDAV = {"COPY", "LOCK", "MKCOL", "MOVE", "PROPFIND", "PROPPATCH", "REPORT", "SEARCH", "UNLOCK"}
@@ -40,7 +41,7 @@ def rule_warnings(entries: Sequence[Entry], paths: PathIndex[Entry], *, allows_b
         if not (wider or allows_by_default) or _is_followed_by_deny(entry, later, end) or allowance < 0:
             continue
         near = paths.near(entry.pattern)
-        allowance -= len(near)
+        allowance -= len(entries) if _has_inner_wildcard(entry.pattern) else len(near)
         if not _is_followed_by_deny(entry, near, end):
             cause = f"{wider.rule} follows" if wider else "the default is to allow"
             found.append(
@@ -69,6 +70,11 @@ def _is_followed_by_deny(entry: Entry, others: Sequence[Entry], end: int) -> boo
 
 def _is_wider_allow(wide: Entry, narrow: Entry) -> bool:
     return wide.allows and _includes(wide, narrow) and not _has_callers_of(narrow, wide)
+
+
+def _has_inner_wildcard(pattern: Pattern) -> bool:
+    """Whether a search for this pattern's neighbours may visit far more rules than it finds."""
+    return any(isinstance(part, Span) or part.wildcards for part in pattern.parts[:-1])
 
 
 def _is_selective(entry: Entry) -> bool:

@@ -132,7 +132,7 @@ def test_rules_below_a_lock_are_refused(tmp_path):
         (iis('<remove users="bo"/>'), "removes nothing"),
         ('<system.web><authentication mode="Windows"/></system.web>', "Windows sign-in"),
         (
-            '<system.webServer><handlers><add type="System.Web.HttpNotFoundHandler"/></handlers></system.webServer>',
+            '<system.web><httpHandlers><add type="HttpForbiddenHandler"/></httpHandlers></system.web>',
             "blocks",
         ),
     ],

@@ -1,4 +1,4 @@
-"""The index against the plain evaluator. Hypothesis picks seeds, so that each example can hold many requests."""
+"""The index against the plain evaluator. Hypothesis picks seeds, so one example holds many requests."""
 
 import itertools
 import random
@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from starlette_authz.base.user import GUEST, User
-from starlette_authz.policy import path_index
+from starlette_authz.policy import path_index, rule_index
 from starlette_authz.policy.importers import rules_to_toml
 from starlette_authz.policy.patterns import read_pattern, route_pattern, split_path
 from starlette_authz.policy.role_lookup import TicketRoles
@@ -138,6 +138,14 @@ def test_an_index_with_no_room_left_decides_the_same(rng):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(path_index, "_LEAST_ROOM", 0)
         patch.setattr(path_index, "_ROOM_PER_NODE", 1)
+        compare(rng, *make_policy(rng))
+
+
+@settings(max_examples=150)
+@given(seeds)
+def test_rules_filed_by_caller_decide_the_same(rng):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rule_index, "CROWD_SIZE", rng.choice([0, 1]))
         compare(rng, *make_policy(rng))
 
 

@@ -55,8 +55,9 @@ def test_a_faulty_file_is_refused_with_its_place(tmp_path, text, message):
         Rules.from_file(tmp_path / "rules.toml")
 
 
-def test_an_empty_file_denies_everything(tmp_path):
+def test_an_empty_file_denies_everything_and_says_so(tmp_path, caplog):
     assert not allows(Rules.from_file(write_site(tmp_path, {"rules.toml": ""}) / "rules.toml"), "/")
+    assert "holds no rules" in caplog.text
 
 
 def test_a_folder_of_files_reads_deepest_first(tmp_path):

@@ -238,8 +238,7 @@ def test_bad_arguments_of_rules_are_refused(arguments):
 
 @pytest.mark.parametrize(
     "path",
-    ["", "*", "a", "/.", "/a/../b", "/a/./", "/a\\..\\b", "/a/..\\b", "/a\n", "/\0", "/\x7f", "/\x85"]
-    + [pytest.param("/" + "a" * MAX_PATH_LENGTH, id="too-long")],
+    ["", "*", "a", "/.", "/a/../b", "/a/./", "/a\\..\\b", "/a/..\\b", "/a\n", "/\0", "/\x7f", "/\x85"],
 )
 def test_bad_paths(path):
     assert path_problem(path)
@@ -251,6 +250,10 @@ def test_bad_paths(path):
 )
 def test_good_paths(path):
     assert path_problem(path) is None
+
+
+def test_a_path_past_the_limit_is_bad():
+    assert str(MAX_PATH_LENGTH) in path_problem("/" + "a" * MAX_PATH_LENGTH)
 
 
 def test_an_empty_path_set_matches_nothing():
@@ -279,6 +282,15 @@ def test_a_request_meets_only_its_own_rules_and_cannot_grow_the_index():
     assert index._paths._room == room
 
 
+def test_a_caller_meets_only_their_own_rules_on_a_crowded_path():
+    bans = [deny(**{key: f"{start}{n}"}) for key, start in BANS for n in range(250)]
+    index = index_of(*bans, allow())
+    assert len(index._candidates("/", User("1", "u7", roles="R9"), "10.0.0.3")) == 4
+    callers = [(BO, "10.0.1.1"), (User("1", "U7"), "::1"), (User("1", roles="r9"), "::1"), (BO, None)]
+    assert [allows(index, "/", user, ip=ip) for user, ip in callers] == [True, False, False, False]
+
+
+BANS = [("users", "u"), ("roles", "r"), ("ips", "10.0.0.")]
 OFFICE, OUTSIDE = "10.0.0.1", "192.0.2.1"
 
 
@@ -355,9 +367,19 @@ def test_guest_access_to_a_route(method, route, expected):
     )
 
 
-def test_guest_access_depends_while_roles_are_not_loaded():
-    class Loading(TicketRoles):
-        def holds_any(self, user, names):
-            raise Unavailable("the policy")
+class Loading(TicketRoles):
+    def holds_any(self, user, names, if_unsure=None):
+        raise Unavailable("the policy")
 
+    may_hold_any = holds_any
+
+
+def test_roles_that_are_not_loaded_stop_only_the_requests_that_need_them():
+    index = RuleIndex(Rules([allow("/"), *(deny(roles=f"r{n}") for n in range(50))], "allow"), Loading())
+    assert allows(index, "/")
+    with pytest.raises(Unavailable):
+        allows(index, "/a")
+
+
+def test_guest_access_depends_while_roles_are_not_loaded():
     assert RuleIndex(Rules([only(roles="reader")]), Loading()).guest_access("GET", "/") is None

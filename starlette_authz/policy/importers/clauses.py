@@ -49,7 +49,7 @@ def read_clause(element: XmlElement, *, allows: bool) -> Clause:
         raise ConfigError(f'{element.place}: <{element.tag}> needs users or roles. For all, write users="*".')
     for name in (*(user for user in users if len(user) > 1), *roles):
         if "*" in name or "?" in name:
-            raise ConfigError(f"{element.place}: {name!r} is no name. '*' and '?' go alone, in users.")
+            raise ConfigError(f"{element.place}: {name!r} is no name. '*' and '?' go alone in users.")
     verbs = tuple(verb.upper() for verb in listed(element, "verbs"))
     if "*" in users:
         users, roles = ANYONE, ()
@@ -71,7 +71,7 @@ def both(first: Clause, second: Clause) -> Iterator[Clause]:
     users, roles = _common(first.users, second.users), _common(first.roles, second.roles)
     if roles != first.roles and _common(second.roles, first.roles) != second.roles:
         raise ConfigError(
-            f"{joined.place}: system.web and system.webServer must both allow, and each asks for other roles. "
+            f"{joined.place}: system.web and system.webServer must both allow, and ask for different roles. "
             "A rule cannot demand two roles at once: keep one of the sections, and add a guard for the other."
         )
     if users or roles:

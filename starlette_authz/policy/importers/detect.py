@@ -30,7 +30,8 @@ def import_rules(
     if not is_xml(text) and suffix not in (".config", ".xml"):
         _refuse_match(match, path)
         rules, settings = parse_rule_file(text, path)
-        return Imported(Rules(rules, conditions=conditions, **settings), [], {})
+        notes = [] if rules else [f"{path}: holds no rules, so the default decides every request."]
+        return Imported(Rules(rules, conditions=conditions, **settings), notes, {})
     root = parse_xml(text, path)
     if suffix == ".config" or any(c.tag in _WEB_CONFIG_TAGS for c in root.children):
         _refuse_match(match, path)
