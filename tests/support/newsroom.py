@@ -45,6 +45,7 @@ def make_rbac(storage=None):
             role("author", ["reader", "createPost", "updateOwnPost"]),
             role("editor", ["author", "updatePost"]),
             role("admin", ["editor", "deletePost"]),
+            role("service", description="A program that asks for decisions"),
         ],
         conditions={"is_author": lambda user, post: post.author_id == user.id},
         storage=storage,

@@ -25,6 +25,7 @@ PAGES = {
     "role": Page("roles", views.item, "rbac"),
     "objects": Page("objects", objects.tree, "acl"),
     "class": Page("objects", objects.one_class, "acl"),
+    "routes": Page("routes", views.route_list),
     "why": Page("why", views.why),
 }
 

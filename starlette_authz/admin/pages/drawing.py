@@ -11,8 +11,8 @@ from ...policy.roles.graph import Graph
 from ..service.items import ItemSummary, summarize
 
 MAX_BOXES = 40
-WIDTH, HEIGHT = 138, 44
-COLUMN, ROW, LANE, MARGIN = 174, 56, 14, 4
+WIDTH, HEIGHT = 140, 44
+COLUMN, ROW, LANE, MARGIN = 190, 56, 14, 4
 
 # An item, or the lane that a link takes through a column that it only crosses.
 Slot = str | tuple[str, int]
@@ -47,7 +47,7 @@ def draw_overview(graph: Graph) -> Drawing:
 
 
 def draw_around(graph: Graph, name: str) -> Drawing:
-    """Draw the nearest of what leads to an item and of what it leads to."""
+    """Draw what leads to an item and what it leads to, as far as there is room."""
     parents: dict[str, list[str]] = {}
     for parent, children in graph.children.items():
         for child in children:

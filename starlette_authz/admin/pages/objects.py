@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ..service import classes, entries, objects
 from ..service.desk import Desk
-from ..service.fields import PAGE_SIZE, Paged
+from ..service.fields import Paged
 from .views import asked, choices
 
 MAX_LEVELS = 7
@@ -27,12 +27,11 @@ async def tree(desk: Desk) -> dict[str, Any]:
     path = [] if chosen is None else chosen.path
     branches = [None, *path][-MAX_LEVELS:]
     return {
-        **_editing(desk),
+        **(await _grid(desk) if chosen else {}),
         "chosen": chosen,
         "trail": [objects.summarize(desk, key) for key in path[-MAX_LEVELS:-1]],
         "top": branches[0] and objects.summarize(desk, branches[0]),
         "lines": await _lines(desk, branches, 0),
-        "grid": chosen and await entries.get_grid(desk, asked(desk, entries.GridQuery)),
         "classes": await classes.list_classes(desk, Paged.read({"after": query.get("class_after") or None})),
     }
 
@@ -40,19 +39,20 @@ async def tree(desk: Desk) -> dict[str, Any]:
 async def one_class(desk: Desk) -> dict[str, Any]:
     given = asked(desk, classes.ClassQuery)
     return {
-        **_editing(desk),
+        **await _grid(desk),
         "name": given.class_name,
         "members": await classes.list_members(desk, given),
-        "grid": await entries.get_grid(desk, asked(desk, entries.GridQuery)),
     }
 
 
-def _editing(desk: Desk) -> dict[str, Any]:
+async def _grid(desk: Desk) -> dict[str, Any]:
+    given = asked(desk, entries.GridQuery)
+    grid = await entries.get_grid(desk, given)
     return {
+        "grid": grid,
+        "following": given.following(grid.total_rows),
         "roles": choices(desk, "role"),
         "actions": [*sorted(desk.acl._actions), "*"] if desk.acl._actions else [],
-        "offset": asked(desk, entries.GridQuery).offset,
-        "page_size": PAGE_SIZE,
         "in_memory": desk.acl._follower is None,
     }
 

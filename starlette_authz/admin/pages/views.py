@@ -1,8 +1,8 @@
-"""What the pages on users, roles and decisions show."""
+"""What the pages on users, roles, routes and decisions show."""
 
 from typing import Any, TypeVar
 
-from ..service import items, questions, users
+from ..service import items, questions, routes, users
 from ..service.desk import Desk
 from ..service.fields import Given
 from ..service.refusal import Refused
@@ -69,6 +69,12 @@ async def item(desk: Desk) -> dict[str, Any]:
     }
 
 
+async def route_list(desk: Desk) -> dict[str, Any]:
+    given = asked(desk, routes.RouteSearch)
+    found = await routes.list_routes(desk, given)
+    return {"found": found, "following": given.following(found.total_rows)}
+
+
 async def why(desk: Desk) -> dict[str, Any]:
     query = desk.request.query_params
     shown: dict[str, Any] = {
@@ -77,11 +83,11 @@ async def why(desk: Desk) -> dict[str, Any]:
         "permissions": choices(desk, "role", "task", "operation"),
         "actions": sorted(desk.acl._actions or ()) if desk.has("acl") else [],
     }
-    if any(query.get(name) for name in ("url", "permission", "key")):
+    if any(query.get(name) for name in ("url", "permission", "action")):
         roles = [name.strip() for name in query.get("roles", "").split(",") if name.strip()]
         try:
             parameters = read_object(query.get("parameters") or "{}", "parameters")
-            # No token: it must not get used to travelling in a URL.
+            # A token has no place in a URL, which is logged.
             question = asked(desk, questions.Question, roles=roles, parameters=parameters, token=None)
             shown["answer"] = await questions.check(desk, question)
         except Refused as refused:

@@ -1,6 +1,6 @@
 """Every operation of the admin app, once. The pages and the API are two faces of these."""
 
-from . import accounts, classes, entries, items, objects, questions, users
+from . import accounts, classes, entries, items, objects, questions, routes, users
 from .operation import OPERATIONS
 
 __all__ = [
@@ -11,5 +11,6 @@ __all__ = [
     "items",
     "objects",
     "questions",
+    "routes",
     "users",
 ]

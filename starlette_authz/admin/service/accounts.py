@@ -52,17 +52,13 @@ async def set_password(desk: Desk, given: NewPassword) -> None:
 async def add_account_role(desk: Desk, given: AccountRole) -> None:
     """Add a role to the account itself."""
     _require_roles(desk, [given.role], "role")
-    roles = (await desk.find(given.user_id)).user.roles
-    if given.role not in roles:
-        await _set_roles(desk, given.user_id, [*roles, given.role])
+    await _change_role(desk, given, is_wanted=True)
 
 
 @operation("POST", "users/remove-role", "edit_users")
 async def remove_account_role(desk: Desk, given: AccountRole) -> None:
     """Take a role from the account itself."""
-    roles = (await desk.find(given.user_id)).user.roles
-    if given.role in roles:
-        await _set_roles(desk, given.user_id, [role for role in roles if role != given.role])
+    await _change_role(desk, given, is_wanted=False)
 
 
 @operation("POST", "users/disable", "edit_users")
@@ -122,10 +118,16 @@ def _require_roles(desk: Desk, names: Iterable[str], field: str) -> None:
                 raise Refused(422, f"{name!r} is not a role. Assign it in the role graph instead.", field)
 
 
-async def _set_roles(desk: Desk, user_id: str, roles: list[str]) -> None:
-    spare_own_roles(desk, user_id, roles)
-    await desk.users.set_roles(user_id, roles)
-    await desk.auth.refresh_user(user_id)
+async def _change_role(desk: Desk, given: AccountRole, *, is_wanted: bool) -> None:
+    # The store replaces the whole list, so two changes at once would lose one.
+    async with desk.setup.turns.take(given.user_id, at_once=1):
+        roles = (await desk.find(given.user_id)).user.roles
+        if (given.role in roles) != is_wanted:
+            changed = [*roles, given.role] if is_wanted else [role for role in roles if role != given.role]
+            spare_own_roles(desk, given.user_id, changed)
+            await desk.users.set_roles(given.user_id, changed)
+    # Even with nothing to change: this may be a second try, after the session store failed.
+    await desk.auth.refresh_user(given.user_id)
 
 
 async def _end_logins(desk: Desk, user_id: str) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal, cast
 from starlette.requests import Request
 
 from ...accounts.account import Account, UserStore
+from ...accounts.turns import Turns
 from ...auth import Auth
 from ...base.user import User
 from ...policy.acl import Acl
@@ -25,6 +26,7 @@ class Setup:
         self.auth = auth
         self.roles = roles
         self.title = title
+        self.turns = Turns()
         users, gate = auth._users, auth._gate
         present: dict[Feature, bool] = {
             "users": users is not None,
@@ -78,7 +80,11 @@ class Desk:
     async def account_of(self, user_id: str) -> Account | None:
         """Read an account, once for each request."""
         if user_id not in self._accounts:
-            self._accounts[user_id] = await self.users.by_id(user_id) if self.has("users") else None
+            try:
+                self._accounts[user_id] = await self.users.by_id(user_id) if self.has("users") else None
+            except (ValueError, OverflowError):
+                # An app's own store may start with int(user_id): so far it has met only ids that it gave out.
+                self._accounts[user_id] = None
         return self._accounts[user_id]
 
     async def user_of(self, user_id: str) -> User:

@@ -11,7 +11,7 @@ from ...policy.roles.graph import Graph
 from ...policy.roles.standing import Distances
 from .classes import require_class
 from .desk import Desk
-from .fields import PAGE_SIZE, Given, Key, Name
+from .fields import Given, Key, Name, Sliced
 from .objects import require_objects
 from .operation import operation
 from .refusal import Refused
@@ -26,9 +26,8 @@ class Target(Given):
     class_name: Name | None = Field(None, description="A class, in place of `key`.")
 
 
-class GridQuery(Target):
-    offset: int = Field(0, ge=0, le=10**9, description="The number of rows to skip.")
-    limit: int = Field(PAGE_SIZE, ge=1, le=500)
+class GridQuery(Target, Sliced):
+    pass
 
 
 class EntryRef(Target, AnyUserRef):
@@ -157,9 +156,9 @@ async def _row(
     else:
         distances = _distances_of_role(graph, subject.name)
     applying = [(tier, 0, entry) for tier, entry in own if subject.is_user]
-    for role in distances.denying:
-        for tier, entry in placed.get(_Subject(False, role), ()):
-            if distance := (distances.allowing if entry.allow else distances.denying).get(role):
+    for held in distances.denying:
+        for tier, entry in placed.get(_Subject(False, held), ()):
+            if distance := (distances.allowing if entry.allow else distances.denying).get(held):
                 applying.append((tier, distance, entry))
     here = {entry.action: _effect(entry) for tier, entry in own if tier == 0}
     cells = [

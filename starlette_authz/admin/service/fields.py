@@ -57,6 +57,14 @@ class Given(BaseModel):
             raise Refused(422, f"Give {amount} one of {choices}.", present[-1] if present else names[0])
 
 
+class Sliced(Given):
+    offset: int = Field(0, ge=0, le=10**9, description="The number of rows to skip.")
+    limit: int = Field(PAGE_SIZE, ge=1, le=500)
+
+    def following(self, total_rows: int) -> int | None:
+        return self.offset + self.limit if self.offset + self.limit < total_rows else None
+
+
 class Paged(Given):
     after: Key | None = Field(None, description="The `next` of the page before.")
     limit: int = Field(PAGE_SIZE, ge=1, le=500)

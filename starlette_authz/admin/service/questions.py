@@ -2,21 +2,25 @@
 
 import asyncio
 import ipaddress
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
+from urllib.parse import unquote
 
 from pydantic import AfterValidator, BaseModel, Field
 
 from ...base.decision import Decision
 from ...base.user import GUEST, User
+from ...web.audit import Access, explain_request
 from .desk import Desk
 from .entries import require_action
 from .fields import Given, Key, Name, NameList
 from .operation import operation
 from .refusal import Refused
+from .routes import host_app
 from .tokens import owner_of
 from .users import AnyUserRef
 
 MAX_QUESTIONS = 1000
+MAX_URL_QUESTIONS = 100
 MAX_KEYS = 10_000
 # The loop serves others between slices of this many.
 SLICE = 100
@@ -47,6 +51,7 @@ class Question(Subject):
         None, description="A path as a browser would send it, without `root_path`."
     )
     method: str = Field("GET", pattern="^[A-Za-z]{1,20}$")
+    host: str = Field("", pattern="^[!-~]{0,260}$", description="The URL's host, if the app routes by host.")
     permission: Name | None = Field(None, description="A role, task or operation.")
     parameters: dict[str, Any] = Field({}, description="For the conditions on the way to `permission`.")
     key: Key | None = Field(None, description="An object.")
@@ -54,7 +59,9 @@ class Question(Subject):
 
 
 class Batch(Given):
-    questions: list[Question] = Field(max_length=MAX_QUESTIONS)
+    questions: list[Question] = Field(
+        max_length=MAX_QUESTIONS, description=f"At most {MAX_URL_QUESTIONS} may be about URLs."
+    )
 
 
 class KeysQuestion(Subject):
@@ -74,13 +81,20 @@ class TokenAnswer(BaseModel):
     expires_at: float | None = Field(description="In Unix seconds.")
 
 
+class Step(BaseModel):
+    name: str
+    access: Access | None
+    why: str
+
+
 class Answer(BaseModel):
     allowed: bool
     user_id: str | None = Field(description="Null if the answer is that for a guest.")
     reason: str | None = Field(description="What decided. Only administrators are told.")
-    verdict: Literal["allowed", "denied", "depends"] = Field(
-        description="`depends` is for a URL whose guard needs the request itself. Then `allowed` is false."
+    verdict: Access = Field(
+        description="`conditional` if only a real request can tell. `allowed` is then false."
     )
+    stages: list[Step] = Field(description="The way of a URL's request. Only administrators are told.")
 
 
 class Answers(BaseModel):
@@ -104,23 +118,25 @@ async def check_token(desk: Desk, given: TokenQuestion) -> TokenAnswer:
 @operation("POST", "ask/check")
 async def check(desk: Desk, given: Question) -> Answer:
     """Ask about a URL, a permission or an object."""
-    return await _answer(desk, given, await _user_of(desk, given))
+    return _answer(desk, given, await _user_of(desk, given))
 
 
 @operation("POST", "ask/batch")
 async def check_batch(desk: Desk, given: Batch) -> Answers:
     """Ask many questions, which are answered in order."""
+    if sum(question.url is not None for question in given.questions) > MAX_URL_QUESTIONS:
+        raise Refused(422, f"At most {MAX_URL_QUESTIONS} questions may be about URLs.", "questions")
     answers, users = [], dict[tuple[object, ...], User]()
     for number, question in enumerate(given.questions):
         subject = (question.user_id, question.user_name, question.token, question.ip, *question.roles)
         try:
             if subject not in users:
                 users[subject] = await _user_of(desk, question)
-            answers.append(await _answer(desk, question, users[subject]))
+            answers.append(_answer(desk, question, users[subject]))
         except Refused as refused:
             problem = refused.problem
             raise Refused(refused.status, problem.detail, f"questions.{number}.{problem.field}") from None
-        if number % SLICE == SLICE - 1:
+        if question.url is not None or number % SLICE == SLICE - 1:
             await asyncio.sleep(0)
     return Answers(answers=answers)
 
@@ -151,13 +167,13 @@ async def _user_of(desk: Desk, given: Subject) -> User:
     return User(user.id, user.name, [*user.roles, *given.roles], user.data) if user.id else GUEST
 
 
-async def _answer(desk: Desk, given: Question, user: User) -> Answer:
+def _answer(desk: Desk, given: Question, user: User) -> Answer:
     given.one_of("url", "permission", "key")
     if (given.key is None) != (given.action is None):
         raise Refused(422, "Give action and key together.", "action")
     if given.url is not None:
-        decision = desk.auth.can_visit(user, given.url, given.method, given.ip)
-    elif given.permission is not None:
+        return _answer_on_url(desk, given, user)
+    if given.permission is not None:
         decision = _decide_permission(desk, user, given.permission, given.parameters)
     else:
         decision = _decide_object(desk, user, given.action or "", given.key or "")
@@ -166,6 +182,20 @@ async def _answer(desk: Desk, given: Question, user: User) -> Answer:
         user_id=user.id or None,
         reason=decision.reason if desk.is_admin else None,
         verdict="allowed" if decision else "denied",
+        stages=[],
+    )
+
+
+def _answer_on_url(desk: Desk, given: Question, user: User) -> Answer:
+    path = unquote((given.url or "").partition("?")[0])
+    told = explain_request(host_app(desk), given.method, path, user, given.ip, host=given.host)
+    reason = "; ".join(stage.why for stage in told.stages if stage.access == told.access)
+    return Answer(
+        allowed=told.access == "allowed",
+        user_id=user.id or None,
+        reason=reason if desk.is_admin else None,
+        verdict=told.access,
+        stages=[Step(**stage._asdict()) for stage in told.stages if desk.is_admin],
     )
 
 

@@ -112,8 +112,7 @@ async def get_user(desk: Desk, given: AnyUserRef) -> UserDetail:
 @operation("POST", "users/sign-out")
 async def sign_out_everywhere(desk: Desk, given: UserRef) -> None:
     """End all of a user's logins, tokens and open streams."""
-    await desk.find(given.user_id)
-    await desk.auth.logout_everywhere(given.user_id)
+    await desk.auth.logout_everywhere((await desk.find(given.user_id)).user.id)
 
 
 @operation("POST", "users/end-session", "sessions")
@@ -146,7 +145,7 @@ def _effective(desk: Desk, user: User) -> list[Held]:
     standing = desk.rbac._standing(user)
     items = standing.graph.items
     parents = {name: doubt.ways[0].parent for name, doubt in standing.doubtful.items()} | standing.certain
-    return [
+    held = [
         Held(
             name=name,
             kind=items[name].kind if name in items else "role",
@@ -155,6 +154,7 @@ def _effective(desk: Desk, user: User) -> list[Held]:
         )
         for name in sorted(parents)
     ]
+    return sorted(held, key=lambda each: ("role", "task", "operation").index(each.kind))
 
 
 async def _sessions(desk: Desk, user_id: str) -> list[Session]:
