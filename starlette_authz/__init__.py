@@ -1,6 +1,6 @@
 """Sign-in, sessions, roles and permissions for Starlette and FastAPI."""
 
-from .accounts.account import Account, AccountError, UserStore
+from .accounts.account import Account, AccountError, LinkStore, UserStore
 from .accounts.bearer_jwt import BearerJwt
 from .accounts.oidc import Oidc
 from .accounts.passwords import hash_password
@@ -41,6 +41,7 @@ __all__ = [
     "Event",
     "FilePolicy",
     "HeaderLogin",
+    "LinkStore",
     "LoginFailed",
     "LoginForm",
     "LoginPage",

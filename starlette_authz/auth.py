@@ -105,6 +105,7 @@ class Auth:
         outside = [provider for provider in providers if isinstance(provider, OutsideProvider)]
         takes_passwords = users is not None or any(isinstance(each, PasswordProvider) for each in outside)
         entrances = Entrances(providers, takes_passwords=takes_passwords)
+        wiring.warn_of_chosen_names(rules, users, outside)
         audit = AuditTrail(on_event, clock)
         logins = wiring.build_logins(
             keyring,

@@ -1,16 +1,18 @@
 """Checks the arguments of `Auth` against each other, and builds the parts from them."""
 
+import logging
 import re
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from .accounts.account import UserStore, password_stamp
+from .accounts.account import LinkStore, UserStore, password_stamp
 from .accounts.provider import OutsideProvider
 from .base.errors import ConfigError
 from .base.events import AuditTrail
 from .policy.acl import Acl
 from .policy.rbac import Rbac
+from .policy.rules import Rules
 from .sessions.keys import Keyring
 from .sessions.lifetime import Lifetime
 from .sessions.logins import AccountState, Logins
@@ -20,6 +22,8 @@ from .sessions.store import SessionStore
 from .sessions.ticket_vault import TicketVault
 from .sessions.vault import Vault
 from .web.entrances import BasicAuth, BearerTokens, HeaderLogin
+
+log = logging.getLogger("starlette_authz")
 
 Provider = OutsideProvider | BearerTokens | BasicAuth | HeaderLogin
 
@@ -106,6 +110,18 @@ def needs_server_sessions(what: str) -> ConfigError:
     )
 
 
+def warn_of_chosen_names(rules: Rules | None, users: object, providers: Sequence[OutsideProvider]) -> None:
+    """People often pick their own name at a provider, and could pick one that a rule admits."""
+    naming = [each.name for each in providers if users is None or each.create_accounts]
+    for rule in rules._rules if rules is not None and naming else ():
+        if rule._effect != "deny" and rule._subject.names:
+            log.warning(
+                "%s admits users by name, and names come from the provider %r. Unless people cannot "
+                "choose their name there, admit by role instead.",
+                *(rule, naming[0]),
+            )
+
+
 def report_changes(audit: AuditTrail, source: object, kind: str) -> None:
     def record(operation: str, details: dict[str, Any]) -> None:
         audit.record(kind, details.get("user_id"), **{**details, "operation": operation})
@@ -121,7 +137,7 @@ def closers_of(*parts: object) -> list[Callable[[], Awaitable[None]]]:
 
 
 def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith(f"{__package__}.") and kind is not UserStore
+    return kind.__module__.startswith(f"{__package__}.") and kind not in (UserStore, LinkStore)
 
 
 async def _read_account(users: UserStore, user_id: str) -> AccountState | None:

@@ -1,7 +1,9 @@
 """A worker's copy of the revocation feed."""
 
+import asyncio
 import heapq
 from collections.abc import Callable
+from itertools import islice
 
 from ..base.follower import Follower
 from .store import Notice, SessionStore
@@ -14,6 +16,7 @@ LONGEST_LOGIN = "h"
 
 # Notices outlast their tickets by this much, for workers whose clocks run behind.
 CLOCK_MARGIN = 300.0
+PUT_BACK_PER_POLL = 250
 
 
 class Revocations:
@@ -28,6 +31,7 @@ class Revocations:
         self._clock = clock
         self._cursor = ""
         self._last_stamp = 0
+        self._missing: set[tuple[str, str]] = set()
         self._keep_until: dict[tuple[str, str], float] = {}
         self._expiries: list[tuple[float, str, str]] = []
         self.ended_logins: dict[str, int] = {}
@@ -68,11 +72,30 @@ class Revocations:
         assert self._store is not None
         more = True
         while more:
-            notices, cursor, more = await self._store.read_feed(self._cursor, now=self._clock())
-            for notice in notices:
+            page = await self._store.read_feed(self._cursor, now=self._clock())
+            if page is None:
+                self._cursor, self._missing = "", set(self._keep_until)
+                continue
+            for notice in page.notices:
                 self._apply(notice)
-            self._cursor = cursor
+                if self._missing and notice == self._notice(notice.kind, notice.subject):
+                    self._missing.discard((notice.kind, notice.subject))
+            self._cursor, more = page.cursor, page.more
         self._forget_expired(self._clock())
+        await self._put_back_missing(self._store)
+
+    async def _put_back_missing(self, store: SessionStore) -> None:
+        """Give a store that lost data what this worker remembers, for the workers that start later."""
+        batch = list(islice(self._missing, PUT_BACK_PER_POLL))
+        notices = [self._notice(*key) for key in batch if key in self._keep_until]
+        writes = [store.publish(notice, now=self._clock()) for notice in notices]
+        # A store that refuses writes can still be followed, so a failure only leaves the batch for later.
+        if not any(await asyncio.gather(*writes, return_exceptions=True)):
+            self._missing.difference_update(batch)
+
+    def _notice(self, kind: str, subject: str) -> Notice:
+        stamp = self._stamps.get(kind, {}).get(subject, 0)
+        return Notice(kind, subject, stamp, self.kept_until(kind, subject))
 
     def _apply(self, notice: Notice) -> None:
         kind, subject, stamp, keep_until = notice

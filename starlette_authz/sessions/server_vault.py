@@ -90,9 +90,10 @@ class ServerVault:
         return sealer.seal(secret_id)
 
     async def end(self, login: Login) -> None:
+        # Deleting comes first, because it works even when the store is too full to take a notice.
+        await self.store.delete_session(login.id, user_id=login.user.id)
         if login.user.id:
             await self._tell_streams(LOGIN_ENDED, login.id)
-        await self.store.delete_session(login.id, user_id=login.user.id)
 
     async def end_by_id(self, key: str) -> Login | None:
         if len(key) != KEY_LENGTH or not (key.isascii() and key.replace("-", "").replace("_", "").isalnum()):

@@ -90,11 +90,11 @@ class SessionStore(Protocol):
     async def publish(self, notice: Notice, *, now: float) -> None:
         """Append to the feed. The entry is never dropped before `keep_until`, and goes some time after."""
 
-    async def read_feed(self, cursor: str, *, now: float) -> FeedPage:
+    async def read_feed(self, cursor: str, *, now: float) -> FeedPage | None:
         """Return a bounded page of entries after `cursor`; "" is the start.
 
-        A reader that follows the cursors misses no entry that the store holds, even when writers
-        commit out of order or the store has lost data or failed over in between.
+        A reader that follows the cursors misses no entry, even when writers commit out of order.
+        None means that the store may have lost entries since: read again from the start.
         """
 
     async def aclose(self) -> None:

@@ -15,6 +15,7 @@ from ..base.decision import Decision
 from ..base.errors import Unavailable
 from .cross_site import CrossSite
 from .page import PAGE_HEADERS, render_page
+from .site import Opening
 from .urls import join_url, local_part, local_url, quote_path
 
 if TYPE_CHECKING:
@@ -51,7 +52,9 @@ async def denial_response(
             return own
     if isinstance(decision, CrossSite):
         return error_response(visit.scope, 403, "This request came from another site, so it was refused.")
-    if visit.user.id and not isinstance(decision, SignInAgain):
+    # Sending someone from a sign-in route to the login page could only loop.
+    is_at_the_door = asked is None and visit.site.opening(method, visit.path) not in (None, Opening.SIGN_OUT)
+    if is_at_the_door or (visit.user.id and not isinstance(decision, SignInAgain)):
         return error_response(visit.scope, 403, "You do not have access to this.")
     return _ask_to_sign_in(visit, url if method in ("GET", "HEAD") else None)
 

@@ -9,6 +9,7 @@ from starlette.responses import Response
 
 from ..accounts.account import Proof
 from ..accounts.bearer_jwt import BearerJwt, looks_like_jwt
+from ..accounts.claims import TokenRefused
 from ..base.arguments import Duration, read_seconds
 from ..base.errors import ConfigError, LoginFailed
 from .denial import error_response, unauthorized_response
@@ -121,17 +122,21 @@ class Entrances:
         return restored is not None
 
     async def _jwt(self, visit: Visit, token: str) -> bool:
-        now = visit.gate.clock()
+        gate, problem = visit.gate, "no provider has its issuer and audience"
+        now = gate.clock()
         for provider in self.jwts:
-            if provider._claims_token(token):
-                try:
-                    proof = await visit.gate.authenticator.admit(
-                        provider, await provider._check_token(token, now)
-                    )
-                except LoginFailed:
-                    continue
-                _adopt_for_this_request(visit, proof, lasts=provider._expiry(token) - now)
-                return True
+            if not provider._claims_token(token):
+                continue
+            try:
+                proof = await gate.authenticator.admit(provider, await provider._check_token(token, now))
+            except TokenRefused as refusal:
+                problem = refusal.problem
+                continue
+            except LoginFailed:
+                return False
+            _adopt_for_this_request(visit, proof, lasts=provider._expiry(token) - now)
+            return True
+        gate.audit.record("login_failed", name="", reason="bad_token", problem=problem)
         return False
 
     async def _login_headers(self, visit: Visit, headers: Headers, *, active: bool) -> bool:

@@ -12,7 +12,7 @@ from starlette.routing import BaseRoute
 from ..accounts.oidc import Oidc
 from ..accounts.passwords import MAX_NAME_LENGTH
 from ..accounts.provider import OutsideIdentity, OutsideProvider
-from ..base.errors import LoginFailed, Unavailable
+from ..base.errors import ConfigError, LoginFailed, Unavailable
 from ..sessions.keys import Sealer
 from .denial import NO_STORE, unavailable_response
 from .forms import BadForm, credentials_in, read_form
@@ -44,6 +44,8 @@ class SignInFlow:
     def __init__(
         self, gate: Gate, page: PageRenderer, oidc: Sequence[Oidc], *, takes_passwords: bool
     ) -> None:
+        if len({provider.label for provider in oidc}) < len(oidc):
+            raise ConfigError("Two Oidc providers have the same label. Give each its own label=.")
         self.clock = gate.clock
         self.cookie_name = gate.cookie.settings.name
         self._gate = gate

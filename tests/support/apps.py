@@ -10,8 +10,9 @@ from starlette_authz import Account, Auth, Rules, User, allow, only
 
 SECRET = "a secret for tests, of at least thirty-two characters"
 PASSWORD = "correct horse"
-# Far below the real cost: these tests are not about hashing.
-CHEAP_HASH = argon2.PasswordHasher(time_cost=1, memory_cost=8, parallelism=1).hash(PASSWORD)
+# Far below the real cost: these tests are not about hashing. The salt is fixed so that
+# worker processes agree on the hash, as they do with a file or a database.
+CHEAP_HASH = argon2.PasswordHasher(time_cost=1, memory_cost=8, parallelism=1).hash(PASSWORD, salt=b"one salt")
 ADA = User("1", "ada", roles="admin", data={"desk": "news", "tags": ["a"]})
 BOB = User("2", "bob", roles="member")
 METHODS = ["GET", "POST", "PUT", "DELETE", "OPTIONS"]

@@ -28,6 +28,6 @@ async def follow(store, cursor="", *, now=NOW):
     """Return the subjects of all notices after the cursor, and the next cursor."""
     subjects, more = [], True
     while more:
-        notices, cursor, more = await store.read_feed(cursor, now=now)
+        notices, cursor, more = await store.read_feed(cursor, now=now) or ([], "", True)
         subjects += [notice.subject for notice in notices]
     return subjects, cursor

@@ -110,11 +110,11 @@ class RedisStore:
             scripts.PUBLISH, names, pack_notice(notice), float(notice.keep_until), float(now), life
         )
 
-    async def read_feed(self, cursor: str, *, now: float) -> FeedPage:
+    async def read_feed(self, cursor: str, *, now: float) -> FeedPage | None:
         """Return a page of the revocation feed."""
         feed, start = self._names.feed, cursor_position(cursor) or "-"
         found = await self._client.call(feed, ("XRANGE", feed, start, "+", "COUNT", FEED_PAGE))
-        return page_after(cursor, [feed_row(*entry) for entry in found]) or await self.read_feed("", now=now)
+        return page_after(cursor, [feed_row(*entry) for entry in found])
 
     async def increment(self, key: str, *, now: float, window: float) -> Count:
         """Add one to a counter."""

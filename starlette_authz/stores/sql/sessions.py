@@ -168,14 +168,13 @@ class SqlStore:
             # The entry before this one stays, as every reader's cursor points at it.
             await _sweep(connection, table.c.keep_until, now, table.c.position < latest)
 
-    async def read_feed(self, cursor: str, *, now: float) -> FeedPage:
+    async def read_feed(self, cursor: str, *, now: float) -> FeedPage | None:
         """Return a page of the revocation feed."""
         table, start = self._feed, int(cursor_position(cursor) or 0)
         query = select(table.c.position, table.c.notice).where(table.c.position >= start)
         async with self._database.read(snapshot=False) as connection:
             rows = (await connection.execute(query.order_by(table.c.position).limit(FEED_PAGE))).all()
-        page = page_after(cursor, [(str(position), notice) for position, notice in rows])
-        return page or await self.read_feed("", now=now)
+        return page_after(cursor, [(str(position), notice) for position, notice in rows])
 
     async def increment(self, key: str, *, now: float, window: float) -> Count:
         """Add one to a counter."""

@@ -1,0 +1,58 @@
+import pytest
+from starlette.routing import Route
+
+from starlette_authz import RedisStore, requires
+from tests.support.apps import make_auth, make_client, ok, sign_in, who
+from tests.support.processes import wait_until
+
+
+@pytest.mark.parametrize("sessions", ["ticket", "server"])
+@pytest.mark.parametrize(("fault", "repair"), [("freeze", "thaw"), ("kill", "start")])
+def test_outage_signs_nobody_out_and_lets_nobody_in(redis_server, sessions, fault, repair):
+    auth = make_auth(store=RedisStore(redis_server.url, timeout=0.3), sessions=sessions)
+    with make_client(auth, Route("/open/guarded", requires()(ok))) as client:
+        wait_until(lambda: sign_in(client).status_code == 303)
+        getattr(redis_server, fault)()
+        wait_until(lambda: client.get("/admin").status_code != 200)
+        refused = [client.get("/admin"), client.get("/open/guarded"), client.post("/logout"), sign_in(client)]
+        if sessions == "server":
+            refused.append(client.post("/open/session", json={"a": 1}))
+        for response in refused:
+            assert (response.status_code, response.headers["retry-after"]) == (503, "1")
+            assert "set-cookie" not in response.headers
+        assert who(client) == ""
+        assert client.get("/admin", headers={"cookie": "authz=garbage"}).status_code == 303
+        getattr(redis_server, repair)()
+        assert wait_until(lambda: client.get("/admin").status_code == 200)
+
+
+def test_worker_that_starts_during_an_outage_trusts_no_ticket(redis_server):
+    cookie = sign_in(make_client(make_auth())).cookies["authz"]
+    redis_server.kill()
+    with make_client(make_auth(store=RedisStore(redis_server.url), sessions="ticket")) as client:
+        client.cookies.set("authz", cookie)
+        assert client.get("/admin").status_code == 503
+        redis_server.start()
+        assert wait_until(lambda: client.get("/admin").status_code == 200)
+
+
+def test_running_worker_gives_revocations_back_to_a_redis_that_lost_them(redis_server):
+    def worker():
+        return make_auth(store=RedisStore(redis_server.url, timeout=5), sessions="ticket")
+
+    auth = worker()
+    with make_client(auth) as running:
+        cookie = sign_in(running).cookies["authz"]
+        running.portal.call(auth.logout_everywhere, "1")
+        running.portal.call(auth._gate.logins.revocations.catch_up)
+        redis_server.ask("FLUSHALL")
+        assert wait_until(lambda: who(make_client(worker()), cookie) == "")
+        assert who(running, sign_in(make_client(worker())).cookies["authz"]) == "ada"
+
+
+def test_session_ends_even_when_redis_is_full(redis_server):
+    client = make_client(make_auth(store=RedisStore(redis_server.url, timeout=5)))
+    cookie = sign_in(client).cookies["authz"]
+    redis_server.ask("CONFIG", "SET", "maxmemory", 1)
+    client.post("/logout")
+    assert who(client, cookie) == ""

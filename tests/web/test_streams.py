@@ -1,0 +1,139 @@
+import asyncio
+from dataclasses import replace
+
+import pytest
+from starlette.responses import StreamingResponse
+from starlette.routing import Route, WebSocketRoute
+from starlette.websockets import WebSocketDisconnect
+
+from starlette_authz import BasicAuth, MemoryStore, RedisStore, User, requires
+from starlette_authz.web import streams
+from tests.support.apps import (
+    PASSWORD,
+    Table,
+    client_of,
+    echo,
+    http_scope,
+    make_app,
+    make_auth,
+    make_client,
+    sign_in,
+)
+
+
+def close_code(socket):
+    with pytest.raises(WebSocketDisconnect) as closed:
+        socket.receive_text()
+    return closed.value.code
+
+
+def assert_open(socket):
+    socket.send_text("ping")
+    assert socket.receive_text() == "ada: ping"
+
+
+@pytest.mark.parametrize("how", ["logout", "everywhere"])
+def test_socket_closes_on_revocation_at_another_worker(shared_kind, how):
+    elsewhere = make_auth(**shared_kind)
+    with make_client(make_auth(**shared_kind)) as client, make_client(elsewhere) as other:
+        cookie = sign_in(client).cookies["authz"]
+        with client.websocket_connect("/socket") as socket:
+            assert_open(socket)
+            if how == "logout":
+                other.post("/logout", headers={"cookie": f"authz={cookie}"})
+            else:
+                other.portal.call(elsewhere.logout_everywhere, "1")
+            assert close_code(socket) == 1008
+
+
+def test_socket_is_never_idle_but_ends_with_the_login(quick_kind, clock):
+    auth = make_auth(clock=clock, **quick_kind)
+    with make_client(auth) as client:
+        client.portal.call(auth.logout_everywhere, "1")
+        sign_in(client)
+        with client.websocket_connect("/socket") as socket:
+            client.portal.call(asyncio.sleep, streams.CHECK_INTERVAL * 1.5)
+            clock.advance(hours=11)
+            client.portal.call(asyncio.sleep, streams.CHECK_INTERVAL * 1.5)
+            assert_open(socket)
+            clock.advance(hours=1)
+            socket.send_text("too late")
+            assert close_code(socket) == 1008
+
+
+def test_socket_of_an_evicted_session_closes():
+    with make_client(make_auth(store=MemoryStore(), max_sessions=1)) as client:
+        sign_in(client)
+        with client.websocket_connect("/socket") as socket:
+            sign_in(client_of(client.app))
+            assert close_code(socket) == 1008
+
+
+@pytest.mark.parametrize(
+    ("path", "change"),
+    [
+        ("/socket", {"disabled": True}),
+        ("/admin/live", {"user": User("1", "ada")}),
+        ("/live", {"user": User("1", "ada")}),
+    ],
+)
+def test_socket_closes_when_the_account_no_longer_backs_it(quick_kind, path, change):
+    users = Table()
+    auth = make_auth(users=users, **quick_kind)
+    routes = WebSocketRoute("/admin/live", echo), WebSocketRoute("/live", requires(roles="admin")(echo))
+    with make_client(auth, *routes) as client:
+        sign_in(client)
+        with client.websocket_connect(path) as socket:
+            users.accounts["1"] = replace(users.accounts["1"], **change)
+            client.portal.call(auth.refresh_user, "1")
+            assert close_code(socket) == 1008
+
+
+def test_socket_opened_with_basic_credentials_closes_too():
+    auth = make_auth(providers=[BasicAuth()])
+    with make_client(auth) as client, client.websocket_connect("/socket", auth=("ada", PASSWORD)) as socket:
+        assert_open(socket)
+        client.portal.call(auth.logout_everywhere, "1")
+        assert close_code(socket) == 1008
+
+
+def test_socket_that_cannot_be_checked_is_told_to_try_later(redis_server, monkeypatch):
+    monkeypatch.setattr(streams, "MAX_UNCHECKED_SECONDS", 0.1)
+    with make_client(make_auth(store=RedisStore(redis_server.url, timeout=5))) as client:
+        sign_in(client)
+        with client.websocket_connect("/socket") as socket:
+            redis_server.kill()
+            assert close_code(socket) == 1013
+
+
+@pytest.mark.parametrize("spec_version", ["2.3", "2.4"])
+@pytest.mark.parametrize("is_busy", [False, True])
+async def test_event_stream_ends_cleanly(quick_kind, clock, spec_version, is_busy):
+    has_cleaned_up, sent = asyncio.Event(), asyncio.Queue()
+
+    async def events():
+        yield "data: hello\n\n"
+        while is_busy:
+            await asyncio.sleep(0.01)
+            yield "data: late\n\n" if clock() > start else ""
+        try:
+            await asyncio.Event().wait()
+        finally:
+            has_cleaned_up.set()
+
+    start = clock()
+    async with make_auth(clock=clock, **quick_kind) as auth:
+        app = make_app(
+            auth, Route("/events", lambda r: StreamingResponse(events(), media_type="text/event-stream"))
+        )
+        headers = [(b"cookie", b"authz=" + sign_in(client_of(app)).cookies["authz"].encode())]
+        scope = http_scope("/events", headers=headers, asgi={"spec_version": spec_version})
+        serving = asyncio.create_task(app(scope, asyncio.Event().wait, sent.put))
+        assert (await sent.get())["status"] == 200
+        assert (await sent.get())["body"] == b"data: hello\n\n"
+        clock.advance(hours=12)
+        await asyncio.wait_for(serving, 10)
+    rest = [sent.get_nowait() for _ in range(sent.qsize())]
+    assert not any(message["body"] for message in rest)
+    assert rest[-1]["more_body"] is False
+    assert is_busy or has_cleaned_up.is_set()
