@@ -7,7 +7,7 @@ from starlette.applications import Starlette
 from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 
-from starlette_authz import Auth, Rbac, Rules, User, allow, deny, only, role
+from starlette_authz import Auth, Rbac, Rules, User, deny, only, role
 
 
 async def echo(request):
