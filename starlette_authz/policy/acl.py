@@ -231,6 +231,12 @@ class Acl(ObjectQueries):
             await self._rbac._replica.ready()
         await super()._commit(changes)
 
+    def _has_entries_for(self, name: str) -> bool:
+        with self._replica.lock:
+            return (name, "") not in self._removed_roles and any(
+                self._replica.tables.entries_of_role(name, "")
+            )
+
     def _note_removed_role(self, name: str, stamp: str) -> None:
         """Stop applying a role's entries at once, though deleting them takes time and may fail."""
         self._removed_roles[name, stamp] = object()

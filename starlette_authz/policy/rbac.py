@@ -36,6 +36,8 @@ log = logging.getLogger("starlette_authz")
 class Dependant(Protocol):
     """An `Acl`: it has entries for roles, to be dropped when the role is."""
 
+    def _has_entries_for(self, name: str) -> bool: ...
+
     def _note_removed_role(self, name: str, stamp: str) -> None: ...
 
     async def _forget_removed_roles(self) -> None: ...
@@ -80,7 +82,10 @@ class Rbac(Policy[RoleTables]):
     def can(self, user: User, name: str, /, **parameters: Any) -> Decision:
         """Decide whether the user holds the item. Conditions receive `user` and the parameters they name."""
         standing = self._lookup.standing(user, user.roles)
-        if name not in standing.graph.items:
+        # A role that only the ticket knows passes a rule that names it, but it is not an item.
+        if name in standing.certain and name in standing.graph.items:
+            return Decision(True, partial(reasons.held, standing, name))
+        if name not in standing.doubtful or name not in standing.graph.items:
             return Decision(False, partial(reasons.not_held, standing, name))
         parameters["user"] = user
         return decide(standing, name, parameters)
@@ -132,10 +137,13 @@ class Rbac(Policy[RoleTables]):
         name = read_name(name, "The item's name")
         stamp = ""
 
+        def has_entries() -> bool:
+            return any(dependant._has_entries_for(name) for dependant in list(self._dependants))
+
         def plan(tables: RoleTables) -> list[Step]:
             nonlocal stamp
             stamp = tables.items[name].stamp if name in tables.items else ""
-            return Planner(self._declared, tables).remove(name)
+            return Planner(self._declared, tables).remove(name, has_entries)
 
         def tell_dependants() -> None:
             for dependant in list(self._dependants):

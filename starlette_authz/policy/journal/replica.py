@@ -128,18 +128,18 @@ class Replica(Generic[T]):
     async def _poll(self) -> None:
         assert self._storage is not None
         _users_of.setdefault(self._storage, WeakSet()).add(self)
-        try:
-            await self._follow(partial(self._storage._read, self._log))
-        except ConfigError as error:
-            if self._mark is START:
-                raise
-            # The set-up was right, so this is storage going bad under a running app.
-            raise Unavailable(str(error)) from None
+        await self._follow(partial(self._storage._read, self._log))
 
     async def _follow(self, read: Callable[[Mark], Awaitable[list[Record]]]) -> None:
         while True:
             mark, tables = self._now()
-            records = await read(mark)
+            try:
+                records = await read(mark)
+            except ConfigError as error:
+                if mark is START:
+                    raise
+                # The set-up was right, so this is storage going bad under a running app.
+                raise Unavailable(str(error)) from None
             if not records:
                 return
             if self.before_replay is not None:

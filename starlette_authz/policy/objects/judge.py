@@ -1,6 +1,7 @@
 """The order of precedence among entries."""
 
 from collections.abc import Container, Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from ...base.decision import Decision
@@ -42,23 +43,23 @@ class Judge:
         self._allowing, self._denying = standing.distances(user)
 
     def decide(self, tables: ObjectTables, key: str) -> Decision:
-        parents, entries = tables.parents, tables.object_entries
-        if key not in parents:
-            return Decision(False, lambda: f"there is no object {str(key)[:200]!r}")
-        nearest: tuple[str, Cells] | None = None
-        place = key
-        while place != TOP:
-            if place in entries:
-                if winner := self._best(entries[place]):
-                    return self._verdict(winner, "" if place == key else "the ancestor ", place)
-                nearest = nearest or (place, entries[place])
-            place = parents[place]
+        parent = tables.parents.get(key)
+        if parent is None:
+            return Decision(False, partial(_describe_unknown, key))
+        chain = tables.inherited_from(parent)
+        if key in tables.object_entries:
+            chain = (key, tables.object_entries[key], chain)
+        nearest = None if chain is None else chain[:2]
+        while chain is not None:
+            place, cells, chain = chain
+            if winner := self._best(cells):
+                return self._verdict(winner, "" if place == key else "the ancestor ", place)
         classes = tables.classes_of.get(key, ())
         if by_class := self._best_of_classes(tables, classes):
             return self._verdict(by_class[0], "the class ", by_class[1])
         if nearest is None and classes:
             nearest = next(((c, tables.class_entries[c]) for c in classes if c in tables.class_entries), None)
-        return Decision(False, lambda: self._describe_miss(key, nearest))
+        return Decision(False, partial(self._describe_miss, key, nearest))
 
     def permitted(self, tables: ObjectTables) -> list[str]:
         """Every key that `decide` allows, found from the entries and without visiting the whole tree."""
@@ -143,3 +144,7 @@ class Judge:
             and (kind == "user" or is_live(self._graph, self._removed, subject, grant))
         ]
         return f"{reason}; {place!r} allows it for {', '.join(others[:5])}" if others else reason
+
+
+def _describe_unknown(key: object) -> str:
+    return f"there is no object {str(key)[:200]!r}"

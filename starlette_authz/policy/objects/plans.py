@@ -73,7 +73,7 @@ def copy(tables: ObjectTables, top: str, parent: str, after: str | None, keys: N
     for key in (top, *tables.descendants(top)):
         copies[key] = copied = read_key(new_key(key), f"The key for the copy of {key!r}")
         under, behind = (parent, after) if key == top else (copies[tables.parents[key]], None)
-        yield ("add", copied, under, tables.names.get(key), tables.types.get(key), behind)
+        yield ("add", copied, under, *tables.labels(key), behind)
         yield from (("join", class_name, copied) for class_name in tables.classes_of.get(key, ()))
         for cell, grant in tables.object_entries.get(key, {}).items():
             yield ("set_entry", "object", copied, *cell, *grant)

@@ -26,9 +26,9 @@ class ObjectQueries(Policy[ObjectTables]):
         """An object's parent, name, type and classes."""
         with self._reading() as tables:
             key = _find(tables, key)
-            name, classes = tables.names.get(key, key), tuple(sorted(tables.classes_of.get(key, ())))
+            (name, type), classes = tables.labels(key), tuple(sorted(tables.classes_of.get(key, ())))
             parent = tables.parents[key] or None
-            return ObjectInfo(key, parent, name, tables.types.get(key), classes, key in tables.first_child)
+            return ObjectInfo(key, parent, name or key, type, classes, key in tables.first_child)
 
     def parent(self, key: Key) -> str | None:
         """The key of an object's parent, or None for a root."""

@@ -1,9 +1,10 @@
 """The object tree, its classes and their entries."""
 
-import sys
 from collections.abc import Iterator, MutableMapping
-from typing import Literal, NamedTuple
+from functools import lru_cache
+from typing import Any, Final, Literal, NamedTuple, Self
 
+from ...base.bounded import BoundedCache
 from ...base.errors import PolicyError
 from ..journal.tables import Step, Tables, drop_nested, put_nested
 
@@ -25,12 +26,18 @@ class Grant(NamedTuple):
 Cell = tuple[str, SubjectKind, str]  # action, kind of subject, subject
 Cells = dict[Cell, Grant]
 
+# A plain tuple, because the garbage collector stops tracking those, but never a NamedTuple.
+Node = tuple[str, str, str | None, str | None]  # preceding sibling, following sibling, name, type
+PRECEDING: Final = 0
+FOLLOWING: Final = 1
+
+# The nearest object that has entries, those entries, and the same for what lies above it.
+Chain = tuple[str, Cells, "Chain"] | None
+MAX_CACHED_CHAINS = 50_000
+
 
 class ObjectTables(Tables):
-    """The tree is flat dicts of strings: they are small, and the garbage collector never looks into them.
-
-    Siblings form a ring, so that a change costs the same however many of them there are.
-    """
+    """Siblings form a ring, so that a change costs the same however many of them there are."""
 
     STEPS = frozenset(
         {"add", "move", "rename", "remove", "add_class", "join", "leave", "remove_class"}
@@ -41,14 +48,29 @@ class ObjectTables(Tables):
     def __init__(self) -> None:
         self.parents: MutableMapping[str, str] = {}
         self.first_child: MutableMapping[str, str] = {}
-        self.following: MutableMapping[str, str] = {}
-        self.preceding: MutableMapping[str, str] = {}
-        self.names: MutableMapping[str, str] = {}
-        self.types: MutableMapping[str, str] = {}
+        self.nodes: MutableMapping[str, Node] = {}
         self.class_sizes: MutableMapping[str, int] = {}
         self.classes_of: MutableMapping[str, tuple[str, ...]] = {}
         self.object_entries: MutableMapping[str, Cells] = {}
         self.class_entries: MutableMapping[str, Cells] = {}
+        self._chains: BoundedCache[str, Chain] = BoundedCache(MAX_CACHED_CHAINS)
+
+    def absorb(self, draft: Self) -> None:
+        self._chains.clear()
+        super().absorb(draft)
+
+    def inherited_from(self, parent: str) -> Chain:
+        """The entries that reach an object's children. Siblings share the walk, so depth costs nothing."""
+        chains, unknown = self._chains, []
+        while parent != TOP and parent not in chains:
+            unknown.append(parent)
+            parent = self.parents[parent]
+        chain = chains.get(parent)
+        for key in reversed(unknown):
+            if key in self.object_entries:
+                chain = (key, self.object_entries[key], chain)
+            chains.put(key, chain)
+        return chain
 
     def require(self, key: str) -> None:
         if key not in self.parents:
@@ -66,16 +88,20 @@ class ObjectTables(Tables):
         self.require(target)
         return self.object_entries
 
+    def labels(self, key: str) -> tuple[str | None, str | None]:
+        """An object's name and type."""
+        return self.nodes[key][2:]
+
     def children(self, parent: str, after: str | None = None) -> Iterator[str]:
         first = self.first_child.get(parent)
         if first is None:
             return
         if after is None:
             yield first
-        key = self.following[after or first]
+        key = self.nodes[after or first][FOLLOWING]
         while key != first:
             yield key
-            key = self.following[key]
+            key = self.nodes[key][FOLLOWING]
 
     def lineage(self, key: str) -> Iterator[str]:
         """The object, then its ancestors from the nearest."""
@@ -98,14 +124,10 @@ class ObjectTables(Tables):
     def members(self, class_name: str) -> Iterator[str]:
         return (key for key, classes in self.classes_of.items() if class_name in classes)
 
-    def add(self, key: str, parent: str, name: str | None, type_name: str | None, after: str | None) -> None:
+    def add(self, key: str, parent: str, name: str | None, type: str | None, after: str | None) -> None:
         if key in self.parents:
             raise PolicyError(f"There is an object {key!r} already.")
-        self._attach(key, parent, after)
-        if name is not None:
-            self.names[key] = name
-        if type_name is not None:
-            self.types[key] = sys.intern(type_name)
+        self._attach(key, parent, after, name, _shared(type))
 
     def move(self, key: str, parent: str, after: str | None) -> None:
         self.require(key)
@@ -115,12 +137,14 @@ class ObjectTables(Tables):
             raise PolicyError(f"{key!r} cannot move under {parent!r}, which is itself or lies below it.")
         if after == key:
             raise PolicyError(f"{key!r} cannot be placed after itself.")
+        key = self._own_key(key)
         self._detach(key)
-        self._attach(key, parent, after)
+        self._attach(key, parent, after, *self.labels(key))
 
     def rename(self, key: str, name: str) -> None:
         self.require(key)
-        self.names[key] = name
+        preceding, following, _, type = self.nodes[key]
+        self.nodes[key] = (preceding, following, name, type)
 
     def remove(self, key: str) -> None:
         self.require(key)
@@ -129,8 +153,7 @@ class ObjectTables(Tables):
         for gone in doomed:
             for class_name in self.classes_of.get(gone, ()):
                 self.class_sizes[class_name] -= 1
-        tree = (self.parents, self.first_child, self.following, self.preceding)
-        for table in (*tree, self.names, self.types, self.classes_of, self.object_entries):
+        for table in (self.parents, self.first_child, self.nodes, self.classes_of, self.object_entries):
             for gone in doomed:
                 if gone in table:
                     del table[gone]
@@ -139,9 +162,9 @@ class ObjectTables(Tables):
         self.class_sizes.setdefault(class_name, 0)
 
     def join(self, class_name: str, key: str) -> None:
-        self.require(key)
+        key = self._own_key(key)
         self.class_sizes[class_name] = self.class_sizes.get(class_name, 0) + 1
-        self.classes_of[key] = (*self.classes_of.get(key, ()), sys.intern(class_name))
+        self.classes_of[key] = _shared((*self.classes_of.get(key, ()), class_name))
 
     def leave(self, class_name: str, key: str) -> None:
         self.class_sizes[class_name] -= 1
@@ -159,8 +182,9 @@ class ObjectTables(Tables):
     def set_entry(
         self, scope: Scope, target: str, action: str, kind: SubjectKind, subject: str, allow: bool, stamp: str
     ) -> None:
-        cell: Cell = (sys.intern(action), "user" if kind == "user" else "role", sys.intern(subject))
-        put_nested(self.entries(scope, target), target, cell, Grant(allow, sys.intern(stamp)))
+        table = self.entries(scope, target)
+        target = self._own_key(target) if scope == "object" else target
+        put_nested(table, target, _shared((action, kind, subject)), _shared(Grant(allow, stamp)))
 
     def clear_entry(self, scope: Scope, target: str, action: str, kind: SubjectKind, subject: str) -> None:
         drop_nested(self.entries(scope, target), target, (action, kind, subject))
@@ -180,7 +204,7 @@ class ObjectTables(Tables):
 
     def dump(self) -> Iterator[Step]:
         for key in self.descendants(TOP):
-            yield ("add", key, self.parents[key], self.names.get(key), self.types.get(key), None)
+            yield ("add", key, self.parents[key], *self.labels(key), None)
         yield from (("add_class", name) for name in self.class_sizes)
         for key, classes in self.classes_of.items():
             yield from (("join", name, key) for name in classes)
@@ -188,31 +212,49 @@ class ObjectTables(Tables):
             for target, cells in table.items():
                 yield from (("set_entry", scope, target, *cell, *grant) for cell, grant in cells.items())
 
-    def _attach(self, key: str, parent: str, after: str | None) -> None:
+    def _attach(self, key: str, parent: str, after: str | None, name: str | None, type: str | None) -> None:
         """Place an object after a sibling: last if `after` is None, and first if it is the parent."""
         if parent != TOP:
             self.require(parent)
-        first = self.first_child.get(parent)
         if after is not None and after != parent and self.parents.get(after) != parent:
             place = "a root" if parent == TOP else f"a child of {parent!r}"
             raise PolicyError(f"after={after!r} must be {place}.")
+        first = self.first_child.get(parent)
         if first is None:
-            self.parents[key] = parent
-            self.first_child[parent] = self.following[key] = self.preceding[key] = key
+            self.parents[key] = parent = TOP if parent == TOP else self._own_key(parent)
+            self.first_child[parent] = key
+            self.nodes[key] = (key, key, name, type)
             return
-        behind = first if after is None or after == parent else self.following[after]
-        ahead = self.preceding[behind]
-        # The strings that are in the tables already, so that a million objects share them.
+        behind = first if after is None or after == parent else self.nodes[after][FOLLOWING]
+        ahead = self.nodes[behind][PRECEDING]
         self.parents[key] = self.parents[first]
-        self.preceding[key], self.following[key] = ahead, behind
-        self.following[ahead] = self.preceding[behind] = key
+        self.nodes[key] = (ahead, behind, name, type)
+        self._connect(ahead, key, behind, key)
         if after == parent:
             self.first_child[parent] = key
 
     def _detach(self, key: str) -> None:
-        parent, ahead, behind = self.parents[key], self.preceding[key], self.following[key]
-        self.following[ahead], self.preceding[behind] = behind, ahead
+        parent, (ahead, behind, _, _) = self.parents[key], self.nodes[key]
+        self._connect(ahead, behind, behind, ahead)
         if behind == key:
             del self.first_child[parent]
         elif self.first_child[parent] == key:
             self.first_child[parent] = behind
+
+    def _connect(self, ahead: str, its_following: str, behind: str, its_preceding: str) -> None:
+        nodes = self.nodes
+        preceding, _, name, type = nodes[ahead]
+        nodes[ahead] = (preceding, its_following, name, type)
+        _, following, name, type = nodes[behind]
+        nodes[behind] = (its_preceding, following, name, type)
+
+    def _own_key(self, key: str) -> str:
+        """The equal string that the tables hold already, so that they keep no second copy."""
+        self.require(key)
+        return self.nodes[self.nodes[key][PRECEDING]][FOLLOWING]
+
+
+@lru_cache(maxsize=4096, typed=True)
+def _shared(value: Any) -> Any:
+    """An equal value that was seen before, if any: most entries differ only in their object."""
+    return value

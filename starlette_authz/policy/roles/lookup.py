@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Mapping
+from functools import partial
+from time import monotonic
 from typing import Any
 
 from ...base.decision import Decision
@@ -55,7 +57,7 @@ class GraphLookup:
 
     def standing(self, user: User, roles: tuple[str, ...]) -> Standing:
         replica = self._replica
-        if self._is_stored:
+        if replica.follower is not None and monotonic() >= replica.follower.fresh_until:
             replica.require_current()
         standings, tables = self._standings, replica.tables
         assigned = tables.assignments.get(user.id, UNASSIGNED)
@@ -115,10 +117,10 @@ class GraphLookup:
 def decide(standing: Standing, name: str, arguments: Mapping[str, Any]) -> Decision:
     """Decide on any name, one that only the ticket knows included."""
     if name in standing.certain:
-        return Decision(True, lambda: reasons.held(standing, [name]))
+        return Decision(True, partial(reasons.held, standing, name))
     if name not in standing.doubtful:
-        return Decision(False, lambda: reasons.not_held(standing, name))
+        return Decision(False, partial(reasons.not_held, standing, name))
     trial = Trial(arguments)
     if path := standing.find_path(name, trial):
-        return Decision(True, lambda: reasons.held(standing, path, trial))
-    return Decision(False, lambda: reasons.blocked(standing, name, trial))
+        return Decision(True, partial(reasons.held_by_path, standing, path, trial))
+    return Decision(False, partial(reasons.blocked, standing, name, trial))

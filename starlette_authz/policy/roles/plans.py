@@ -1,5 +1,6 @@
 """Checks a change to the roles against a draft, and gives the steps that make it."""
 
+from collections.abc import Callable
 from itertools import chain
 
 from ...base.errors import PolicyError
@@ -25,10 +26,11 @@ class Planner:
         leftovers: list[Step] = [("erase", name)] if self._stored.mentions(name) else []
         return [*leftovers, ("define", name, *definition), *(("link", name, child) for child in children)]
 
-    def remove(self, name: str) -> list[Step]:
+    def remove(self, name: str, has_entries: Callable[[], bool]) -> list[Step]:
+        """Besides a stored item, this takes what is left of one that has gone from the code."""
         if name in self._declared.items and not self._clashes(name):
             raise PolicyError(f"{name!r} is declared in code, so it is fixed. Remove it there.")
-        if not self._stored.mentions(name):
+        if not self._stored.mentions(name) and not has_entries():
             raise _unknown(name)
         return [("erase", name)]
 

@@ -10,7 +10,11 @@ from .standing import Standing, Trial, follow
 MAX_LISTED = 8
 
 
-def held(standing: Standing, path: list[str], trial: Trial | None = None) -> str:
+def held(standing: Standing, name: str) -> str:
+    return held_by_path(standing, [name])
+
+
+def held_by_path(standing: Standing, path: list[str], trial: Trial | None = None) -> str:
     if path[0] in standing.certain:
         path = follow(standing.certain, path[0])[::-1] + path[1:]
     if path[0] in standing.ticket_roles:
