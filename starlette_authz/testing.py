@@ -3,13 +3,33 @@
 import asyncio
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 from .auth import Auth
 from .base.errors import ConfigError, LoginFailed
+from .base.files import FilePath
 from .base.user import User
+from .web.audit import RouteAudit, audit_routes
+from .web.audit.loading import policy_loaded
+from .web.audit.snapshot import changes_since, snapshot_of
 
-__all__ = ["login_as"]
+__all__ = ["check_routes", "login_as"]
+
+
+def check_routes(app: object, snapshot: FilePath, *, update: bool = False) -> None:
+    """Raise an `AssertionError` that names each route whose access is not as the snapshot has it.
+
+    The snapshot is what `starlette-authz routes --format json` prints. `update=True` writes it instead.
+    """
+    __tracebackhide__ = True
+    with ThreadPoolExecutor(1) as thread:
+        audit = thread.submit(asyncio.run, _audit(app)).result()
+    if update:
+        Path(snapshot).write_bytes(snapshot_of(audit).encode())
+    elif changes := changes_since(snapshot, audit):
+        advice = "If that is meant, write the snapshot again with update=True."
+        raise AssertionError("\n".join([f"Access differs from {snapshot}:", *changes, advice]))
 
 
 def login_as(client: Any, auth: Auth, user: User) -> None:
@@ -49,3 +69,8 @@ async def _issue(auth: Auth, user: User) -> bytes:
             raise
         login = await gate.logins.vault.prepare(login)
     return (await gate.logins.vault.issue(login, "cookie", {})).value
+
+
+async def _audit(app: object) -> RouteAudit:
+    async with policy_loaded(app):
+        return audit_routes(app)

@@ -16,14 +16,11 @@ class Verdict(NamedTuple):
     why: str
     conditions: tuple[str, ...] = ()
 
-    def is_like(self, other: "Verdict") -> bool:
-        return self.access == other.access and self.conditions == other.conditions
-
 
 class RouteRow(NamedTuple):
     """One method of one route. The method of a WebSocket is "WEBSOCKET", and `host` is "" for any.
 
-    `signed_in` is for a user with no role, and `roles` holds only the roles that fare otherwise.
+    `signed_in` is for a user with no role, and `roles` holds only the roles whose verdict is another.
     `together` is not empty where it can take several roles at once to get in: one of each group.
     """
 
@@ -39,6 +36,11 @@ class RouteRow(NamedTuple):
     def for_role(self, role: str) -> Verdict:
         """Return the verdict for a signed-in user with this role and no other."""
         return self.roles.get(role, self.signed_in)
+
+    def exceptions(self) -> dict[str, Verdict]:
+        """Return the roles that differ from `signed_in` in more than the reason."""
+        usual = self.signed_in
+        return {role: own for role, own in self.roles.items() if own._replace(why=usual.why) != usual}
 
 
 class RouteAudit(NamedTuple):

@@ -128,7 +128,7 @@ class Panel:
             verdict = in_series(
                 [own.get(role, usual) for own, usual in zip(of_roles, of_member, strict=True)]
             )
-            if not verdict.is_like(signed_in):
+            if verdict != signed_in:
                 roles[role] = verdict
         return RouteRow(*heading, in_series(of_guest), signed_in, roles, _together(of_member, of_roles))
 

@@ -1,0 +1,5 @@
+"""The `starlette-authz` command."""
+
+from .program import main
+
+__all__ = ["main"]

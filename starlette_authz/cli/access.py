@@ -1,0 +1,80 @@
+"""The commands `routes` and `explain`."""
+
+import argparse
+import asyncio
+from collections.abc import Sequence
+from urllib.parse import unquote
+
+from ..base.arguments import read_names
+from ..base.errors import ConfigError
+from ..base.user import GUEST, User
+from ..web.audit import Explanation, RouteAudit, audit_routes, explain_request
+from ..web.audit.snapshot import changes_since, snapshot_of
+from ..web.gate import Gate
+from .output import columns, printable, tell
+from .tables import as_markdown, as_text
+from .target import import_app, opened
+
+STRANGER = "(someone)"
+
+
+def routes(arguments: argparse.Namespace) -> int:
+    audit = asyncio.run(_audit(import_app(arguments), arguments))
+    if arguments.check is None and arguments.format != "json":
+        print("\n".join(as_text(audit) if arguments.format == "table" else as_markdown(audit)))
+        return 0
+    changes = [] if arguments.check is None else changes_since(arguments.check, audit)
+    for warning in audit.warnings:
+        tell("warning", warning)
+    if arguments.check is None:
+        print(snapshot_of(audit), end="")
+    elif changes:
+        print(*map(printable, changes), sep="\n")
+        print("\nAccess has changed. If that is meant, write the snapshot again with --format json.")
+    else:
+        print("Access is as the snapshot has it.")
+    return 1 if changes else 0
+
+
+def explain(arguments: argparse.Namespace) -> int:
+    if not arguments.path.startswith("/"):
+        raise ConfigError(
+            f"The path must start with a slash, as in /admin/users, not {arguments.path[:80]!r}."
+        )
+    explanation = asyncio.run(_explain(import_app(arguments), arguments))
+    print(printable(f"{explanation.method} {explanation.path[:200]}: {explanation.access}"))
+    for line in columns([(stage.name, stage.access or "", stage.why) for stage in explanation.stages]):
+        print(f"  {line}")
+    return 0 if explanation.access == "allowed" else 1
+
+
+async def _audit(app: object, arguments: argparse.Namespace) -> RouteAudit:
+    async with opened(app, lifespan=arguments.lifespan):
+        return audit_routes(app)
+
+
+async def _explain(app: object, arguments: argparse.Namespace) -> Explanation:
+    path = unquote(arguments.path.partition("#")[0].partition("?")[0])
+    roles = [role for given in arguments.role for role in read_names(given, "--role")]
+    async with opened(app, lifespan=arguments.lifespan, objects=True) as gates:
+        user = await _find_user(gates, arguments.user, roles)
+        return explain_request(app, arguments.method, path, user, arguments.ip, host=arguments.host)
+
+
+async def _find_user(gates: Sequence[Gate], name: str | None, roles: Sequence[str]) -> User:
+    if name is None:
+        return User(STRANGER, roles=roles) if roles else GUEST
+    if not name.strip():
+        raise ConfigError("--user is empty. Give a name, or leave it out for a guest.")
+    stores = [users for gate in gates if (users := gate.authenticator._users) is not None]
+    for users in stores:
+        account = await users.by_name(name)
+        if account is not None and account.disabled:
+            tell("note", f"The account {name!r} is disabled, so its requests are a guest's.")
+            return GUEST
+        if account is not None:
+            found = account.user
+            return User(found.id, found.name, [*found.roles, *roles], found.data)
+    if stores:
+        tell("note", f"No account is called {name!r}. This is how one with that name and id would fare.")
+    return User(name, roles=roles)
