@@ -1,5 +1,8 @@
 """A small, fictional newsroom with the admin app mounted."""
 
+import json
+
+import httpx2
 from starlette.applications import Starlette
 from starlette.routing import Mount, Route
 
@@ -18,6 +21,7 @@ from starlette_authz import (
     task,
 )
 from starlette_authz.admin import admin_app
+from starlette_authz.testing import _issue
 from tests.support.apps import CHEAP_HASH, SECRET, describe
 
 PEOPLE = {"ada": ["admin"], "bob": ["author"], "cleo": ["editor"], "dara": [], "robot": ["service"]}
@@ -68,6 +72,38 @@ def mounted(auth, **settings):
     return app
 
 
+class Client(httpx2.AsyncClient):
+    def __init__(self, app, prefix="/access", **transport):
+        super().__init__(transport=httpx2.ASGITransport(app, **transport), base_url="http://testserver")
+        self.prefix = prefix
+
+    async def signed_in(self, auth, user):
+        self.cookies.set("authz", (await _issue(auth, user)).decode(), domain="testserver.local")
+        return self
+
+    async def read(self, operation, /, **query):
+        response = await self.get(f"{self.prefix}/api/{operation}", params=query)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    async def attempt(self, operation, /, **fields):
+        headers = {"content-type": "application/json"}
+        return await self.post(f"{self.prefix}/api/{operation}", content=json.dumps(fields), headers=headers)
+
+    async def do(self, operation, /, **fields):
+        response = await self.attempt(operation, **fields)
+        assert response.is_success, response.text
+        return response.json() if response.content else None
+
+    async def page(self, page, /, **query):
+        response = await self.get(f"{self.prefix}/{page}", params=query)
+        assert response.status_code == 200, response.text
+        return response.text
+
+    async def name(self):
+        return (await self.get("/open/me")).json()["name"]
+
+
 class Newsroom:
     def __init__(self, users, storage=None, **settings):
         self.events = []
@@ -99,3 +135,29 @@ class Newsroom:
             await self.acl.deny("read", on="post:2", role="freelancer")
             await self.acl.allow("edit", on="post:2", user=self.people["bob"].id)
         self.events.clear()
+
+    async def client(self, name=None):
+        client = Client(self.app)
+        return client if name is None else await client.signed_in(self.auth, self.people[name])
+
+    def with_ids(self, fields):
+        """Replace a person's name in `user_id` by their id."""
+        person = self.people.get(str(fields.get("user_id")))
+        return fields if person is None else {**fields, "user_id": person.id}
+
+    async def state(self):
+        """All that the admin app can change, read without it."""
+        acl, accounts = self.acl, await self.users.search()
+        keys = acl.children()
+        for key in keys:
+            keys.extend(acl.children(key))
+        return (
+            accounts,
+            [
+                (self.rbac.assignments(each.user.id), await self.users.links(each.user.id))
+                for each in accounts
+            ],
+            self.rbac.items(),
+            [(acl.info(key), acl.entries(key)) for key in keys],
+            {name: acl.entries(on_class=name) for name in acl.classes()},
+        )
