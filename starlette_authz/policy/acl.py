@@ -256,7 +256,8 @@ class Acl(ObjectQueries):
 
     async def _follow_roles_first(self, records: list[Record]) -> None:
         # Otherwise a removed role's denials could vanish here while its members still had its children.
-        if any('["forget_role"' in part for record in records for part in record.parts):
+        parts = (part for record in records for part in record.parts if isinstance(part, str))
+        if any(part.startswith('[["forget_role"') for part in parts):
             await self._rbac._replica.catch_up()
 
 

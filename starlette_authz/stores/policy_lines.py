@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
 from ..base.errors import ConfigError, Unavailable
-from ..policy.journal.storage import Mark, Record
+from ..policy.journal.storage import Mark, Record, pack, unpack
 
 FORMAT = "starlette-authz policy"
 VERSION = 1
@@ -61,7 +61,7 @@ def write_record(file: BinaryIO, log: str, record: Record, *, is_snapshot: bool)
         fields = (
             f'"{log}","{kind}",{position},"{record.follows}","{token}",{credit},{number},{len(record.parts)}'
         )
-        body = f"[{fields},{steps}".encode("ascii")
+        body = f"[{fields},{unpack(steps)}".encode("ascii")
         file.write(b"%s,%d]\n" % (body, zlib.crc32(body)))
 
 
@@ -102,7 +102,7 @@ def read_record(file: BinaryIO, span: Span) -> Record:
     parts = []
     for line in read_lines(file, span):
         if match := _START_OF_LINE.match(line):
-            parts.append(line[match.end() : line.rindex(b",")].decode("ascii"))
+            parts.append(pack(line[match.end() : line.rindex(b",")].decode("ascii")))
     return Record(span.follows, span.mark, parts)
 
 

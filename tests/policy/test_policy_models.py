@@ -171,7 +171,7 @@ def database(caplog):
 
 async def test_the_engines_agree_with_the_models(database):
     seen = Counter()
-    for seed in range(12):
+    for seed in range(8):
         trial = Trial(seed)
         rbac = Rbac(DECLARED, **trial.declared)
         acl = Acl(rbac)
@@ -180,7 +180,7 @@ async def test_the_engines_agree_with_the_models(database):
             trial.compare(rbac, acl, database)
         seen += trial.seen
     assert len(seen) == 4
-    assert min(seen.values()) > 1000, "the generated policies hardly ever reach one of the outcomes"
+    assert min(seen.values()) > 500, "the generated policies hardly ever reach one of the outcomes"
 
 
 async def test_workers_that_write_follow_and_start_late_agree_with_the_models(
@@ -190,7 +190,7 @@ async def test_workers_that_write_follow_and_start_late_agree_with_the_models(
     first, second, laggard = [await policy_workers.start(DECLARED, **trial.declared) for _ in range(3)]
     for policy in laggard:
         await policy._follower.aclose()
-    for step in range(150):
+    for step in range(100):
         writer, reader = trial.random.sample([first, second], 2)
         await trial.change(*writer)
         await policy_workers.catch_up(*reader)

@@ -334,3 +334,15 @@ async def test_entries_that_could_not_be_deleted_with_their_role_stay_dead(file_
     away.rename(file_policy_workers.location)
     await acl.allow("read", on="paper", role="editor")
     assert [entry.action for entry in acl.entries("paper")] == ["read"]
+
+
+async def test_a_large_batch_is_followed_and_loaded(policy_workers):
+    (_, acl), (_, follower) = await policy_workers.start(), await policy_workers.start()
+    await acl.add("paper")
+    await policy_workers.catch_up(follower)
+    async with acl.batch():
+        for number in range(4500):
+            await acl.add(number, "paper")
+    await policy_workers.catch_up(follower)
+    _, late = await policy_workers.start()
+    assert follower.children("paper") == late.children("paper") == [str(number) for number in range(4500)]

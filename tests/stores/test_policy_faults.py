@@ -241,7 +241,7 @@ from starlette_authz.policy.journal import replica
 from tests.support.policy_fixtures import Workers
 
 async def main(kind, location, name):
-    replica.MIN_CREDIT, replica.STEPS_PER_PART = 5, 3
+    replica.MIN_CREDIT, replica.STEPS_PER_PART = 50, 3
     _, acl = Workers(kind, location).new()
     for number in range(10):
         await acl.add(f"{name}{number}")

@@ -74,4 +74,5 @@ file_policy_workers = _workers_fixture("file_policy_workers", ["file"])
 def frequent_snapshots(monkeypatch):
     """Makes a handful of changes do what takes thousands: fill several parts, and call for a snapshot."""
     monkeypatch.setattr("starlette_authz.policy.journal.replica.MIN_CREDIT", 5)
+    monkeypatch.setattr("starlette_authz.policy.journal.replica.RECORD_COST", 0)
     monkeypatch.setattr("starlette_authz.policy.journal.replica.STEPS_PER_PART", 3)

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 from ...base.errors import ConfigError, PolicyError, Unavailable
 from ...base.follower import Follower
-from .storage import START, Mark, PolicyStorage, Record
+from .storage import MAX_UNPACKED, START, Mark, Part, PolicyStorage, Record, unpack
 from .tables import Step, Tables
 
 T = TypeVar("T", bound=Tables)
@@ -22,7 +22,9 @@ R = TypeVar("R")
 # The JSON codec keeps the interpreter to itself, so it gets a few milliseconds' work at a time.
 STEPS_PER_PART = 2000
 MAX_CHANGES_ON_LOOP = 200
-MIN_CREDIT = 1000
+MIN_CREDIT = 10_000
+# A record takes about as much room and time to load as this many steps.
+RECORD_COST = 10
 
 # An Rbac and its Acl may share a storage, whose connections then close with the last of the two.
 _users_of: WeakKeyDictionary[PolicyStorage, WeakSet[object]] = WeakKeyDictionary()
@@ -102,7 +104,7 @@ class Replica(Generic[T]):
                 mark, draft = await self._draft(changes)
                 if not draft.steps:
                     return []
-                slow = len(draft.steps) > min(MAX_CHANGES_ON_LOOP, mark.credit)
+                slow = len(draft.steps) > min(MAX_CHANGES_ON_LOOP, mark.credit - RECORD_COST)
                 record, snapshot = await _run(partial(_write_up, mark, draft), slow=slow)
                 await writer.append(record, snapshot)
             # If this is refused, a poll has read the record back already.
@@ -198,7 +200,7 @@ async def _run(work: Callable[[], R], *, slow: bool) -> R:
 
 
 def _write_up(mark: Mark, draft: Draft[T]) -> tuple[Record, Record | None]:
-    reached = Mark(mark.position + 1, secrets.token_hex(8), mark.credit - len(draft.steps))
+    reached = Mark(mark.position + 1, secrets.token_hex(8), mark.credit - RECORD_COST - len(draft.steps))
     snapshot = None
     if reached.credit < 0:
         parts = _encode(draft.tables.dump())
@@ -208,25 +210,23 @@ def _write_up(mark: Mark, draft: Draft[T]) -> tuple[Record, Record | None]:
     return Record(mark.token, reached, _encode(iter(draft.steps))), snapshot
 
 
-def _encode(steps: Iterator[Step]) -> list[str]:
+def _encode(steps: Iterator[Step]) -> list[Part]:
     groups = iter(lambda: list(islice(steps, STEPS_PER_PART)), [])
     return [json.dumps(group, separators=(",", ":")) for group in groups]
 
 
 def _is_slow(records: list[Record], tables: Tables) -> bool:
     parts = [part for record in records for part in record.parts]
-    if sum(map(len, parts)) > 50 * MAX_CHANGES_ON_LOOP:
+    if sum(map(len, parts)) > MAX_UNPACKED or any(isinstance(part, bytes) for part in parts):
         return True
-    return any(f'["{step}"' in part for part in parts for step in tables.SLOW_STEPS)
+    return any(f'["{step}"' in unpack(part) for part in parts for step in tables.SLOW_STEPS)
 
 
 def _replay(tables: Tables, mark: Mark, records: list[Record]) -> None:
     for record in records:
         if record.follows != mark.token:
             raise ValueError(f"the record before number {record.mark.position} is missing")
-        # Each part is let go once it is used, or a large policy would be in memory twice.
-        record.parts.reverse()
-        while record.parts:
-            for step in json.loads(record.parts.pop()):
+        for part in record.parts:
+            for step in json.loads(unpack(part)):
                 tables.apply(step)
         mark = record.mark

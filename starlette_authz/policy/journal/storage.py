@@ -1,5 +1,6 @@
 """What a policy needs of its storage: named logs of records, and a lock on each."""
 
+import zlib
 from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -13,7 +14,7 @@ class Mark(NamedTuple):
     """A place in a log.
 
     `token` is random, which tells this history from another of the same length, as after a restore.
-    `credit` is the number of steps that may still be appended before a snapshot is due.
+    `credit` is how much may still be appended, counted in steps, before a snapshot is due.
     """
 
     position: int
@@ -24,6 +25,20 @@ class Mark(NamedTuple):
 START = Mark(0, "", 0)
 
 
+# A storage passes each part that it reads through `pack`. The parts that it is given to write are text.
+Part = str | bytes
+MAX_UNPACKED = 10_000
+
+
+def pack(text: str) -> Part:
+    """Compress a large part, or a policy's text would add a quarter to a worker's memory as it loads."""
+    return text if len(text) <= MAX_UNPACKED else zlib.compress(text.encode(), 1)
+
+
+def unpack(part: Part) -> str:
+    return part if isinstance(part, str) else zlib.decompress(part).decode()
+
+
 class Record(NamedTuple):
     """One transaction: the steps from the mark whose token is `follows` to `mark`, as JSON arrays.
 
@@ -32,7 +47,7 @@ class Record(NamedTuple):
 
     follows: str
     mark: Mark
-    parts: list[str]
+    parts: list[Part]
 
 
 class LogWriter(Protocol):

@@ -3,14 +3,22 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from itertools import groupby
 
 from sqlalchemy import BigInteger, Boolean, Column, ColumnElement, Integer, String, Table, Text, func, select
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from ...base.arguments import Duration, read_seconds
 from ...base.errors import Unavailable
-from ...policy.journal.storage import DEFAULT_GRACE, LOCK_TIMEOUT, START, LogWriter, Mark, Record, vanished
+from ...policy.journal.storage import (
+    DEFAULT_GRACE,
+    LOCK_TIMEOUT,
+    START,
+    LogWriter,
+    Mark,
+    Record,
+    pack,
+    vanished,
+)
 from .database import DEFAULT_PREFIX, Database, UrlOrEngine
 
 POLL_DEADLINE = 2.0
@@ -137,11 +145,15 @@ class _Log:
     async def _records(self, which: ColumnElement[bool]) -> list[Record]:
         columns = self._table.c
         query = select(self._table).where(which).order_by(columns.position, columns.part)
-        records = []
-        for position, group in groupby(await self._connection.execute(query), key=lambda row: row.position):
-            rows = list(group)
-            if len(rows) != rows[0].parts:
-                raise Unavailable(f"SqlPolicy: a part of record {position} is missing. Restore a backup.")
-            mark = Mark(position, rows[0].token, rows[0].credit)
-            records.append(Record(rows[0].follows, mark, [row.steps for row in rows]))
+        records: list[Record] = []
+        expected = 0
+        async with self._connection.stream(query) as result:
+            async for rows in result.partitions(ROWS_AT_ONCE):
+                for row in rows:
+                    if not records or records[-1].mark.position != row.position:
+                        records.append(Record(row.follows, Mark(row.position, row.token, row.credit), []))
+                        expected += row.parts
+                    records[-1].parts.append(pack(row.steps))
+        if sum(len(record.parts) for record in records) != expected:
+            raise Unavailable("SqlPolicy: a part of a record is missing. Restore a backup.")
         return records
