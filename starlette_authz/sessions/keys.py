@@ -1,7 +1,6 @@
 """The app's secret keys, and what is signed and encrypted with them."""
 
 import base64
-import hashlib
 import hmac
 import os
 from collections.abc import Sequence
@@ -9,8 +8,9 @@ from collections.abc import Sequence
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-from itsdangerous import Signer
+from itsdangerous.signer import Signer, SigningAlgorithm
 
 from ..base.errors import ConfigError
 
@@ -45,13 +45,25 @@ class Keyring:
         return [base64.urlsafe_b64encode(digest).decode() for digest in digests]
 
 
+class _KeyedOnce(SigningAlgorithm):
+    """HMAC-SHA-256 for one key. Copying a keyed context takes a third of the time of keying a new one."""
+
+    def __init__(self, key: bytes) -> None:
+        self._keyed = HMAC(key, SHA256())
+
+    def get_signature(self, key: bytes, value: bytes) -> bytes:
+        context = self._keyed.copy()
+        context.update(value)
+        return context.finalize()
+
+
 class Sealer:
     """Encrypts (AES-256-GCM) and then signs (HMAC-SHA-256). Opens both forms, so `encrypt` can change."""
 
     def __init__(self, keyring: Keyring, purpose: str, *, encrypt: bool = True) -> None:
         self._encrypt = encrypt
         self._keys = [
-            (Signer(signing, key_derivation="none", digest_method=hashlib.sha256), AESGCM(encrypting))
+            (Signer(signing, key_derivation="none", algorithm=_KeyedOnce(signing)), AESGCM(encrypting))
             for signing, encrypting in zip(
                 keyring.derive(f"{purpose}/sign"), keyring.derive(f"{purpose}/encrypt"), strict=True
             )

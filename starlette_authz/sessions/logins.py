@@ -81,14 +81,6 @@ class Logins:
             raise LoginFailed("wrong_password")
         return login._replace(password_tag=self.password_tag(account.password_stamp))
 
-    def is_quiet(self, login: Login, now: float, address: str | None) -> bool:
-        """Whether an opened login is valid and needs no renewal."""
-        return (
-            now < login.expires_at
-            and now - login.issued_at < self.lifetime.renew_after
-            and (not self.bind_to_address or login.address == address)
-        )
-
     async def restore(
         self, values: Sequence[bytes], carrier: Carrier, *, now: float, address: str | None, active: bool
     ) -> Restored | None:

@@ -41,9 +41,6 @@ class ServerVault:
         # Saves decoding only: an entry is used when the store has just returned the same bytes.
         self._decoded: BoundedCache[str, tuple[bytes, Login]] = BoundedCache(CACHE_ENTRIES)
 
-    def recall(self, value: bytes) -> Opened | None:
-        return None
-
     async def open(self, value: bytes, carrier: Carrier) -> Opened | None:
         key = self._keys[carrier].get(value) or self._verify(value, carrier)
         if key is None:

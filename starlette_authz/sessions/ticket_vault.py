@@ -35,24 +35,30 @@ class TicketVault:
         self._cookies: BoundedCache[bytes, Opened] = BoundedCache(CACHE_ENTRIES)
         self._tokens: BoundedCache[bytes, Opened] = BoundedCache(CACHE_ENTRIES)
 
-    def recall(self, value: bytes) -> Opened | None:
-        opened = self._cookies.get(value) or self._unseal(value, "cookie")
-        if opened is None:
-            return None
-        feed = self._revocations
-        if feed.follower is not None and monotonic() >= feed.follower.fresh_until:
-            return None
-        login = opened.login
-        user_id = login.user.id
-        if login.id in feed.ended_logins or (
-            (user_id in feed.signed_out_users or user_id in feed.changed_users)
-            and (self._is_revoked(login) or self.pending_reload(login))
-        ):
-            return None
+    def unseal(self, value: bytes, carrier: Carrier) -> Opened | None:
+        """Return the login if we sealed the value, whether or not it is still valid."""
+        cache = self._cookies if carrier == "cookie" else self._tokens
+        opened = cache.get(value)
+        if opened is None and len(value) <= MAX_VALUE_BYTES:
+            payload = self._sealers[carrier].open(value)
+            login = decode_login(payload) if payload else None
+            if login is not None:
+                opened = Opened(login, value)
+                cache.put(value, opened)
         return opened
 
+    def is_surely_standing(self, login: Login) -> bool:
+        """Whether a current feed shows the login neither revoked nor due for a reload."""
+        feed = self._revocations
+        if feed.follower is not None and monotonic() >= feed.follower.fresh_until:
+            return False
+        user_id = login.user.id
+        if user_id in feed.signed_out_users or user_id in feed.changed_users:
+            return not self._is_revoked(login) and not self.pending_reload(login)
+        return login.id not in feed.ended_logins
+
     async def open(self, value: bytes, carrier: Carrier) -> Opened | None:
-        opened = self._cache_of(carrier).get(value) or self._unseal(value, carrier)
+        opened = self.unseal(value, carrier)
         if opened is None or self._clock() >= opened.login.expires_at:
             return None
         await self._revocations.ready()
@@ -107,15 +113,3 @@ class TicketVault:
     def _latest_expiry(self, now: float) -> float:
         usual = now + max(self._lifetime.timeout, self._lifetime.remember_for)
         return max(usual, self._revocations.kept_until(LONGEST_LOGIN, ""))
-
-    def _cache_of(self, carrier: Carrier) -> BoundedCache[bytes, Opened]:
-        return self._cookies if carrier == "cookie" else self._tokens
-
-    def _unseal(self, value: bytes, carrier: Carrier) -> Opened | None:
-        payload = self._sealers[carrier].open(value) if len(value) <= MAX_VALUE_BYTES else None
-        login = decode_login(payload) if payload else None
-        if login is None:
-            return None
-        opened = Opened(login, value)
-        self._cache_of(carrier).put(value, opened)
-        return opened

@@ -24,9 +24,6 @@ class Opened(NamedTuple):
 class Vault(Protocol):
     """Expiry is the caller's to check. Each carrier has its own keys, so a token is no cookie."""
 
-    def recall(self, value: bytes) -> Opened | None:
-        """Open a cookie without waiting. None only means that `open` has to decide."""
-
     async def open(self, value: bytes, carrier: Carrier) -> Opened | None:
         """Return the login if we issued the value and have not ended it."""
 

@@ -1,8 +1,6 @@
 """The way of a request: identify, check for cross-site use, apply the URL rules, call the app."""
 
-import asyncio
 from functools import partial
-from time import monotonic
 from typing import Protocol
 
 from starlette.responses import Response
@@ -11,9 +9,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from ..base.context import current_caller
 from ..base.decision import AccessDenied
 from ..base.errors import ConfigError, Unavailable
-from ..base.user import GUEST
 from ..policy.paths import path_problem
 from ..sessions.data import SessionData
+from ..sessions.ticket_vault import TicketVault
 from .cross_site import SAFE_METHODS
 from .denial import denial_response, error_response, unavailable_response
 from .entrances import BadCredentials
@@ -21,11 +19,10 @@ from .forward_auth import forwarded_path
 from .gate import Gate
 from .remembering import restore_cookie, save_late_changes
 from .responding import deny, refuse, send_with_changes
+from .shortcut import Shortcut
 from .site import Opening, Site
 from .startup import SECOND_SESSION, check_app, run_lifespan
-from .streams import is_disconnection
-from .urls import route_path
-from .visit import SCOPE_KEY, Credentials, Visit
+from .visit import SCOPE_KEY, Visit
 
 
 class HasGate(Protocol):
@@ -38,7 +35,10 @@ class AuthMiddleware:
 
     def __init__(self, app: ASGIApp, auth: HasGate) -> None:
         self.app = app
-        self._gate = auth._gate
+        self._gate = gate = auth._gate
+        self._wanted_headers = gate.entrances.header_names | {b"cookie"}
+        vault = gate.logins.vault
+        self._shortcut = Shortcut(gate, vault) if isinstance(vault, TicketVault) else None
         self._site: Site | None = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -54,21 +54,32 @@ class AuthMiddleware:
             # Installed on a mounted app too. The rules speak of the outer paths, and have been applied.
             await self.app(scope, receive, send)
             return
-        path = route_path(scope) if scope.get("root_path") else scope["path"]
-        visit = scope[SCOPE_KEY] = Visit(
-            gate, self._site or self._check_app(scope), scope, receive, send, path
-        )
+        site = self._site or self._check_app(scope)
+        visit = scope[SCOPE_KEY] = Visit(gate, site, scope, receive, send)
         if kind == "websocket":
             visit.detour = partial(send_with_changes, visit)
             receive = partial(_receive_while_signed_in, visit)
+        wanted = self._wanted_headers
+        for name, value in scope["headers"]:
+            if name in wanted:
+                if name != b"cookie":
+                    visit.has_credentials = True
+                else:
+                    visit.cookie_header = visit.cookie_header + b";" + value if visit.cookie_header else value
         context = current_caller.set(visit)
         try:
-            if not _is_plainly_admitted(visit):
+            method, path, refusal = scope.get("method", ""), visit.path, None
+            shortcut = None if visit.has_credentials or path in site.openings else self._shortcut
+            is_usual = method in SAFE_METHODS and not path_problem(path)
+            if not (is_usual and shortcut is not None and shortcut.identify(visit)):
                 refusal = await _examine(visit)
-                if refusal is not None:
-                    await refuse(visit, refusal, self.app)
-                    return
-            visit.task = asyncio.current_task()
+            elif gate.rules is not None:
+                decision = gate.rules.decide(visit.user, method, path, visit.address, visit.connection)
+                if not decision._allowed:
+                    refusal = await denial_response(visit, decision)
+            if refusal is not None:
+                await refuse(visit, refusal, self.app)
+                return
             await self.app(scope, receive, visit.send)
             if visit.session is not None:
                 await save_late_changes(visit)
@@ -79,62 +90,16 @@ class AuthMiddleware:
             current_caller.reset(context)
             scope[SCOPE_KEY] = outer
             if visit.stream is not None:
-                await _close_stream(visit)
+                gate.streams.release(visit.stream)
 
     def _check_app(self, scope: Scope) -> Site:
         self._site = check_app(self.app, scope.get("app"), self._gate)
         return self._site
 
 
-def _is_plainly_admitted(visit: Visit) -> bool:
-    """Read the headers, and admit the usual request without waiting. Whatever else goes to `_examine`.
-
-    The usual request is a safe one, to an ordinary path, from a guest or with one ticket that is
-    valid and not due for renewal. This never refuses, so it cannot differ from `_examine` in how.
-    """
-    gate, scope, path = visit.gate, visit.scope, visit.path
-    credential_headers = gate.entrances.header_names
-    values: list[bytes] = []
-    for name, value in scope["headers"]:
-        if name == b"cookie":
-            values += gate.cookie.values_in(value)
-        elif name in credential_headers:
-            visit.has_credentials = True
-    visit.cookie_values = values
-    method = scope.get("method")
-    if (
-        method not in SAFE_METHODS
-        or gate.server_vault is not None
-        or visit.has_credentials
-        or len(values) > 1
-        or path in visit.site.openings
-        or path_problem(path)
-    ):
-        return False
-    for follower in gate.policy_followers:
-        if monotonic() >= follower.fresh_until:
-            return False
-    login, user = None, GUEST
-    if values:
-        opened = gate.logins.vault.recall(values[0])
-        if opened is None or not gate.logins.is_quiet(opened.login, gate.clock(), visit.address):
-            return False
-        visit.opened = opened
-        login = visit.login = opened.login
-        user = visit.user = login.user
-    scope["user"] = user
-    scope["auth"] = Credentials(login)
-    if gate.rules is None:
-        return True
-    visit.decision = gate.rules.decide(user, method, path, visit.address, visit.connection)
-    return visit.decision._allowed
-
-
 async def _examine(visit: Visit) -> Response | None:
     """Return the refusal, or None to admit the request."""
     gate, scope, path, method = visit.gate, visit.scope, visit.path, visit.method
-    if visit.decision is not None:
-        return await denial_response(visit, visit.decision)
     visit.adopt(None)
     if gate.server_vault is not None:
         if not isinstance(scope.get("session"), SessionData | None):
@@ -196,10 +161,7 @@ async def _absorb(visit: Visit, error: BaseException) -> bool:
     """Answer a denial or an outage that no handler of the app met. Return whether the error is dealt with."""
     stream = visit.stream
     if stream is not None and stream.has_ended:
-        if isinstance(error, asyncio.CancelledError):
-            # Only our own cancellation: a server that is shutting down must still get its way.
-            return stream.has_cancelled and visit.task is not None and visit.task.cancelling() == 1
-        return is_disconnection(error)
+        return stream.has_caused(error)
     while isinstance(error, ExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
     can_answer = not visit.has_responded or visit.scope["type"] == "websocket"
@@ -210,13 +172,3 @@ async def _absorb(visit: Visit, error: BaseException) -> bool:
     else:
         return False
     return True
-
-
-async def _close_stream(visit: Visit) -> None:
-    stream = visit.stream
-    assert stream is not None
-    visit.gate.streams.release(stream)
-    if stream.has_cancelled and visit.task is not None:
-        visit.task.uncancel()
-    if stream.has_ended and visit.scope["type"] == "http":
-        await visit.raw_send({"type": "http.response.body", "body": b"", "more_body": False})

@@ -1,11 +1,12 @@
 """Where an app's sign-in routes are. URL rules leave those open, or nobody could sign in."""
 
 import enum
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, MutableSequence, Sequence
+from itertools import takewhile
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from starlette.routing import Match, Route
+from starlette.routing import Match, Mount, Route, WebSocketRoute
 from starlette.types import Scope
 
 from ..base.errors import ConfigError
@@ -23,7 +24,7 @@ class Opening(enum.Enum):
 
 
 class SignInRoute(Route):
-    """A route of ours. It stands first, to be ahead of any catch-all, and gives way to the app's own."""
+    """A route of ours. It stands ahead of any catch-all, and gives way to the app's own."""
 
     def __init__(self, path: str, endpoint: Any, methods: Iterable[str], name: str, opening: Opening) -> None:
         super().__init__(path, endpoint, methods=list(methods), name=name, include_in_schema=False)
@@ -31,8 +32,7 @@ class SignInRoute(Route):
         self.taken_methods: frozenset[str] = frozenset()
 
     def matches(self, scope: Scope) -> tuple[Match, Scope]:
-        # Every request of the app passes here, and the suffix test is far cheaper than the pattern.
-        if not scope["path"].endswith(self.path) or scope.get("method") in self.taken_methods:
+        if scope.get("method") in self.taken_methods:
             return Match.NONE, {}
         return super().matches(scope)
 
@@ -79,6 +79,19 @@ class Site:
 
     def _open(self, path: str, methods: Iterable[str], opening: Opening) -> None:
         self.openings.setdefault(path, {}).update(dict.fromkeys(methods, opening))
+
+
+def move_sign_in_routes_back(routes: MutableSequence[Any]) -> None:
+    """Put our routes behind those that cannot take their paths, since each request pays for all it passes."""
+    ours = list(takewhile(lambda route: isinstance(route, SignInRoute), routes))
+
+    def is_harmless(route: object) -> bool:
+        if not isinstance(route, Route | WebSocketRoute | Mount):
+            return False
+        return not any(route.path_regex.match(our.path) for our in ours)
+
+    passed = list(takewhile(is_harmless, routes[len(ours) :]))
+    routes[: len(ours) + len(passed)] = passed + ours
 
 
 def _is_route_name(login_url: str | None) -> bool:

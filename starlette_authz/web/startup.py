@@ -10,7 +10,7 @@ from ..base.errors import ConfigError
 from .gate import Gate
 from .guards import check_guards
 from .route_table import middleware_of, routes_of, walk_mounted_apps, walk_routes
-from .site import Site
+from .site import Site, move_sign_in_routes_back
 
 log = logging.getLogger("starlette_authz")
 
@@ -29,6 +29,8 @@ def check_app(app: ASGIApp, outer_app: object, gate: Gate) -> Site:
                 raise ConfigError(SECOND_SESSION)
     for entry in walk_routes(routes):
         check_guards(entry, gate)
+    if isinstance(routes, list):
+        move_sign_in_routes_back(routes)
     gate.site = gate.declared_site.with_routes(routes)
     for warning in gate.rules.warnings() if gate.rules else ():
         log.warning("%s", warning)

@@ -26,20 +26,14 @@ class StreamEnded(OSError):
     """ASGI's way to tell an app that sends that the connection is gone."""
 
 
-def is_disconnection(error: BaseException) -> bool:
-    """Whether the error is only how an app reacts to a connection that is gone."""
-    if isinstance(error, BaseExceptionGroup):
-        return all(map(is_disconnection, error.exceptions))
-    return isinstance(error, StreamEnded | ClientDisconnect | WebSocketDisconnect)
-
-
 class Stream:
     def __init__(self, visit: Visit, login: Login) -> None:
         self.visit = visit
         self.login = login
         self.has_ended = False
         self.is_finished = False
-        self.has_cancelled = False
+        self._task = asyncio.current_task()
+        self._has_cancelled = False
         self.unchecked_since: float | None = None
         self.read_at = login.issued_at
         self.generation, self.revision = login.generation, login.revision
@@ -85,7 +79,7 @@ class Stream:
 
     async def send(self, message: Message) -> None:
         if not self.has_ended and self.is_over():
-            await self.end(POLICY_VIOLATION, interrupt=False)
+            await self.end(POLICY_VIOLATION)
         if self.has_ended:
             if message["type"] == "websocket.close":
                 return
@@ -104,18 +98,35 @@ class Stream:
             await self.end(POLICY_VIOLATION)
         return {"type": "websocket.disconnect", "code": POLICY_VIOLATION} if self.has_ended else message
 
-    async def end(self, code: int, *, interrupt: bool = True) -> None:
+    async def end(self, code: int) -> None:
         if self.has_ended or self.is_finished:
             return
         self.has_ended = True
-        if self.visit.scope["type"] == "websocket":
-            # The client may have gone first, which servers report in several ways.
-            with contextlib.suppress(OSError, RuntimeError):
-                await self.visit.raw_send({"type": "websocket.close", "code": code, "reason": ""})
-        elif interrupt and self.visit.task is not None:
-            # An event source may wait for its next event for ever. The middleware absorbs this.
-            self.has_cancelled = True
-            self.visit.task.cancel()
+        last: Message = {"type": "websocket.close", "code": code, "reason": ""}
+        if self.visit.scope["type"] == "http":
+            last = {"type": "http.response.body", "body": b"", "more_body": False}
+        # The client may have gone first, which servers report in several ways.
+        with contextlib.suppress(OSError, RuntimeError):
+            await self.visit.raw_send(last)
+        # An event source may wait for its next event for ever, and never learn that it is over.
+        is_waiting = not self.is_finished and self._task is not asyncio.current_task()
+        if self.visit.scope["type"] == "http" and is_waiting and self._task is not None:
+            self._has_cancelled = self._task.cancel()
+
+    def has_caused(self, error: BaseException) -> bool:
+        """Whether the error is only the app's reaction to our ending the stream."""
+        if isinstance(error, BaseExceptionGroup):
+            return all(map(self.has_caused, error.exceptions))
+        if not isinstance(error, asyncio.CancelledError):
+            return isinstance(error, StreamEnded | ClientDisconnect | WebSocketDisconnect)
+        # Only our own cancellation: a server that is shutting down must still get its way.
+        task = asyncio.current_task()
+        return self._has_cancelled and task is not None and task.cancelling() == int(task is self._task)
+
+    def finish(self) -> None:
+        self.is_finished = True
+        if self._has_cancelled and self._task is not None:
+            self._task.uncancel()
 
 
 class StreamWatcher:
@@ -137,7 +148,7 @@ class StreamWatcher:
         self._streams[loop].add(stream)
 
     def release(self, stream: Stream) -> None:
-        stream.is_finished = True
+        stream.finish()
         self._streams.get(asyncio.get_running_loop(), set()).discard(stream)
 
     async def aclose(self) -> None:

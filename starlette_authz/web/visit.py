@@ -1,24 +1,22 @@
 """What the package knows about one request, from its arrival to its last byte."""
 
 from collections.abc import Awaitable, Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from starlette.authentication import AuthCredentials
 from starlette.requests import HTTPConnection, Request
 from starlette.types import Message, Receive, Scope, Send
 
 from ..base.context import current_caller
-from ..base.decision import Decision
 from ..base.errors import ConfigError
-from ..base.user import GUEST, User
+from ..base.user import GUEST
 from ..sessions.data import SessionData
-from ..sessions.ticket import Login, Ticket
+from ..sessions.ticket import Login
 from ..sessions.vault import Opened
+from .credentials import NO_CREDENTIALS, Credentials
 from .responding import send_with_changes
+from .urls import route_path
 
 if TYPE_CHECKING:
-    import asyncio
-
     from ..accounts.account import Proof
     from ..base.errors import Unavailable
     from .gate import Gate
@@ -29,72 +27,43 @@ SCOPE_KEY = "starlette_authz.visit"
 VARY_COOKIE = (b"vary", b"Cookie")
 
 
-class Credentials(AuthCredentials):
-    """`request.auth`. Each request has its own, and its parts are built only when read."""
-
-    _scopes: list[str] | None = None
-
-    def __init__(self, login: Login | None) -> None:
-        self._login = login
-
-    @property
-    def scopes(self) -> list[str]:
-        """The user's roles, and "authenticated"."""
-        if self._scopes is None:
-            user = self._login.user if self._login else GUEST
-            self._scopes = [*user.roles, "authenticated"] if user.id else []
-        return self._scopes
-
-    @scopes.setter
-    def scopes(self, scopes: list[str]) -> None:
-        self._scopes = scopes
-
-    @property
-    def ticket(self) -> Ticket | None:
-        """None for a guest, and for credentials that come anew with each request."""
-        login = self._login
-        return login.as_ticket() if login and login.id and login.user.id else None
-
-
 class Visit:
-    """The usual request sets few of these, so the rest are class attributes that cost it nothing."""
-
-    user: User = GUEST
-    login: Login | None = None
-    opened: Opened | None = None  # the cookie or token behind `login`
-    twins: Sequence[Opened] = ()
-    cookie_values: Sequence[bytes] = ()
-    has_credentials = False
-    decision: Decision | None = None  # of the URL rules, if it was reached without waiting
-    session: SessionData | None = None
-    proof: "Proof | None" = None  # from `authenticate`, for the `login` that follows it
-    outage: "Unavailable | None" = None  # the identity could not be read, and `user` is only a stand-in
-    role_guards: tuple[frozenset[str], ...] = ()
-    task: "asyncio.Task[Any] | None" = None
-
-    # What the start of the response has to act on.
-    denial: Exception | None = None
-    renewal: Login | None = None
-    set_cookie: bytes | None = None
-    has_responded = False
-
-    # Takes over `send` once a response is replaced or watched, and for every WebSocket.
-    detour: Callable[[Message], Awaitable[None]] | None = None
-    stream: "Stream | None" = None
-
-    def __init__(
-        self, gate: "Gate", site: "Site", scope: Scope, receive: Receive, send: Send, path: str
-    ) -> None:
+    def __init__(self, gate: "Gate", site: "Site", scope: Scope, receive: Receive, send: Send) -> None:
         self.gate = gate
         self.site = site
         self.scope = scope
         self.raw_receive = receive
         self.raw_send = send
-        self.path = path
-        # A mount rewrites root_path in the same scope.
+        # Copied now, because a mount rewrites root_path in the same scope.
         self.root_path: str = scope.get("root_path", "")
+        self.path: str = route_path(scope) if self.root_path else scope["path"]
         client = scope.get("client")
         self.address: str | None = client[0] if client else None
+
+        self.cookie_header = b""
+        self.has_credentials = False
+        self.user = GUEST
+        self.login: Login | None = None
+        self.opened: Opened | None = None  # the cookie or token behind `login`
+        self.twins: Sequence[Opened] = ()
+        self.session: SessionData | None = None
+        self.proof: Proof | None = None  # from `authenticate`, for the `login` that follows it
+        self.outage: Unavailable | None = None  # the identity could not be read, and `user` is a stand-in
+        self.role_guards: tuple[frozenset[str], ...] = ()
+
+        # What the start of the response has to act on.
+        self.denial: Exception | None = None
+        self.renewal: Login | None = None
+        self.set_cookie: bytes | None = None
+        self.has_responded = False
+
+        # Takes over `send` once a response is replaced or watched, and for every WebSocket.
+        self.detour: Callable[[Message], Awaitable[None]] | None = None
+        self.stream: Stream | None = None
+
+    @property
+    def cookie_values(self) -> list[bytes]:
+        return self.gate.cookie.values_in(self.cookie_header)
 
     @property
     def method(self) -> str:
@@ -109,7 +78,7 @@ class Visit:
     def adopt(self, login: Login | None) -> None:
         self.login = login
         self.user = self.scope["user"] = login.user if login else GUEST
-        self.scope["auth"] = Credentials(login)
+        self.scope["auth"] = Credentials(login) if login else NO_CREDENTIALS
 
     def send(self, message: Message) -> Awaitable[None]:
         """The app's `send`. Not async, so that a message which needs nothing adds no coroutine."""
@@ -127,7 +96,7 @@ class Visit:
             return send_with_changes(self, message)
         headers = message["headers"] = [*message.get("headers", ())]
         for name, value in headers:
-            if len(name) == 4 or value.startswith(b"text/event-stream"):  # "vary", in any letter case
+            if name == b"vary" or (name == b"content-type" and value[:17] == b"text/event-stream"):
                 return send_with_changes(self, message)
         headers.append(VARY_COOKIE)
         self.has_responded = True

@@ -109,11 +109,13 @@ def test_one_request_cannot_change_what_the_next_sees(quick_kind):
                 change()
         with pytest.raises(AttributeError):
             request.user.roles = ("root",)
+        with pytest.raises(AttributeError):
+            request.auth.scopes = ["root"]
         return JSONResponse(request.auth.scopes)
 
     client = make_client(make_auth(**quick_kind), Route("/x", meddle))
     sign_in(client)
-    assert client.get("/x").json() == client.get("/x").json() == ["admin", "authenticated", "root"]
+    assert client.get("/x").json() == client.get("/x").json() == ["admin", "authenticated"]
 
 
 def test_bind_to_address(signed_in):
