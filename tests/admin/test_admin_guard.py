@@ -27,6 +27,7 @@ DOORS = [
 @pytest.mark.parametrize("newsroom_settings", [{"rules": None}, {"rules": Rules([allow("/**")])}])
 async def test_every_door_is_shut_whatever_the_url_rules_say(newsroom):
     guest, editor, service = [await newsroom.client(name) for name in (None, "cleo", "robot")]
+    [admin] = [route.app for route in newsroom.app.routes if isinstance(route, Mount)]
     for method, path in DOORS:
         answers = [
             (
@@ -37,7 +38,7 @@ async def test_every_door_is_shut_whatever_the_url_rules_say(newsroom):
         is_for_askers = path == "/api/openapi.json" or (path.count("/") == 3 and path.startswith("/api/ask/"))
         assert answers[:2] == [401, 403], path
         assert (answers[2] != 403) == is_for_askers, path
-        assert ("service" in newsroom.app.routes[-4].app._authz_roles_for(path)) == is_for_askers
+        assert ("service" in admin._authz_roles_for(path)) == is_for_askers
     assert {event.kind for event in newsroom.events} == {"denied"}
 
 

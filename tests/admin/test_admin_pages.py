@@ -108,16 +108,24 @@ async def test_paging_gives_each_row_once(newsroom, administrator):
     for name, rows, query in [
         ("users", "users", {}),
         ("roles", "items", {}),
-        ("roles/get", "holders", {"name": "freelancer"}),
         ("objects", "objects", {}),
         ("classes", "classes", {}),
-        ("classes/members", "objects", {"class_name": "embargoed"}),
     ]:
         page = await administrator.read(name, **query, limit=2)
         found = page[rows]
         while page["next"]:
             page = await administrator.read(name, **query, limit=2, after=page["next"])
             found += page[rows]
+        assert len(found) > 4
+        assert found == (await administrator.read(name, **query))[rows]
+    for name, rows, query in [
+        ("roles/get", "holders", {"name": "freelancer"}),
+        ("classes/members", "objects", {"class_name": "embargoed"}),
+        ("entries", "rows", {"key": "post:2"}),
+        ("routes", "routes", {}),
+    ]:
+        pages = [await administrator.read(name, **query, limit=3, offset=start) for start in range(0, 15, 3)]
+        found = [row for page in pages for row in page[rows]]
         assert len(found) > 4
         assert found == (await administrator.read(name, **query))[rows]
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from ..service import classes, entries, objects
 from ..service.desk import Desk
 from ..service.fields import Paged
-from .views import asked, choices
+from .views import SHORT_PAGE, asked, choices
 
 MAX_LEVELS = 7
 SIBLINGS_SHOWN = 12
@@ -37,16 +37,18 @@ async def tree(desk: Desk) -> dict[str, Any]:
 
 
 async def one_class(desk: Desk) -> dict[str, Any]:
-    given = asked(desk, classes.ClassQuery)
+    given = asked(desk, classes.ClassQuery, offset=desk.request.query_params.get("member_offset") or 0)
+    members = await classes.list_members(desk, given)
     return {
         **await _grid(desk),
         "name": given.class_name,
-        "members": await classes.list_members(desk, given),
+        "members": members,
+        "following_members": given.following(members.total_rows),
     }
 
 
 async def _grid(desk: Desk) -> dict[str, Any]:
-    given = asked(desk, entries.GridQuery)
+    given = asked(desk, entries.GridQuery, limit=SHORT_PAGE)
     grid = await entries.get_grid(desk, given)
     return {
         "grid": grid,

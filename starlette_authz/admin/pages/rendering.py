@@ -62,6 +62,7 @@ def render(desk: Desk, template: str, status: int, shown: dict[str, Any]) -> Res
         me=desk.visit.user,
         url=partial(url, desk),
         here=partial(here, desk),
+        this_page=here(desk),
         query=desk.request.query_params,
         done=done and done.done,
         stylesheet=url(desk, STYLESHEET_PATH),

@@ -13,6 +13,8 @@ G = TypeVar("G", bound=Given)
 
 # Beyond this, a name is typed and not picked from a list.
 MAX_CHOICES = 300
+# For lists in which each row costs a read of an account.
+SHORT_PAGE = 20
 
 
 def asked(desk: Desk, model: type[G], **fields: object) -> G:
@@ -56,11 +58,13 @@ async def item_list(desk: Desk) -> dict[str, Any]:
 
 
 async def item(desk: Desk) -> dict[str, Any]:
-    shown = await items.get_item(desk, asked(desk, items.ItemQuery))
+    given = asked(desk, items.ItemQuery, limit=SHORT_PAGE)
+    shown = await items.get_item(desk, given)
     kinds = ["role", "task", "operation"]
     rank = kinds.index(shown.kind)
     return {
         "item": shown,
+        "following": given.following(shown.total_holders),
         "drawing": draw_around(desk.rbac._lookup.graph(), shown.name),
         "possible_children": [name for name in choices(desk, *kinds[rank:]) if name != shown.name],
         "possible_parents": [name for name in choices(desk, *kinds[: rank + 1]) if name != shown.name],

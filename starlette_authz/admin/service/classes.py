@@ -3,8 +3,8 @@
 from pydantic import BaseModel
 
 from .desk import Desk
-from .fields import Given, Key, Name, Paged
-from .objects import ObjectList, page_of, require_objects
+from .fields import Given, Key, Name, Paged, Sliced
+from .objects import ObjectSummary, require_objects, summarize
 from .operation import operation
 from .refusal import Refused
 
@@ -13,7 +13,7 @@ class ClassRef(Given):
     class_name: Name
 
 
-class ClassQuery(ClassRef, Paged):
+class ClassQuery(ClassRef, Sliced):
     pass
 
 
@@ -31,6 +31,11 @@ class ClassList(BaseModel):
     next: str | None
 
 
+class MemberList(BaseModel):
+    objects: list[ObjectSummary]
+    total_rows: int
+
+
 @operation("GET", "classes", "acl")
 async def list_classes(desk: Desk, given: Paged) -> ClassList:
     """List classes by name."""
@@ -40,10 +45,14 @@ async def list_classes(desk: Desk, given: Paged) -> ClassList:
 
 
 @operation("GET", "classes/members", "acl", conflict="class_name")
-async def list_members(desk: Desk, given: ClassQuery) -> ObjectList:
-    """List the members of a class by key."""
+async def list_members(desk: Desk, given: ClassQuery) -> MemberList:
+    """List the members of a class."""
     require_class(desk, given.class_name)
-    return page_of(desk, given, desk.acl.members(given.class_name, after=given.after, limit=given.limit + 1))
+    # In stored order: `Acl.members` sorts, for which it visits every member on every page.
+    with desk.acl._reading() as tables:
+        size = tables.class_sizes.get(given.class_name, 0)
+        keys = given.take(tables.members(given.class_name), size)
+    return MemberList(objects=[summarize(desk, key) for key in keys], total_rows=size)
 
 
 @operation("POST", "classes/add-member", "acl", conflict="key")

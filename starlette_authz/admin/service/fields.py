@@ -1,6 +1,7 @@
 """What the inputs of all operations are made of."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 from typing import Annotated, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
@@ -60,6 +61,10 @@ class Given(BaseModel):
 class Sliced(Given):
     offset: int = Field(0, ge=0, le=10**9, description="The number of rows to skip.")
     limit: int = Field(PAGE_SIZE, ge=1, le=500)
+
+    def take(self, rows: Iterable[T], total_rows: int) -> list[T]:
+        """Read no further than the page: looking for rows after the last may mean a scan of everything."""
+        return list(islice(rows, min(self.offset, total_rows), min(self.offset + self.limit, total_rows)))
 
     def following(self, total_rows: int) -> int | None:
         return self.offset + self.limit if self.offset + self.limit < total_rows else None

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from ...policy.roles.graph import Graph
 from ...policy.roles.items import make_item
 from .desk import Desk
-from .fields import Given, Key, Name, NameList, Paged, Text
+from .fields import Given, Key, Name, NameList, Paged, Sliced, Text
 from .lockout import change_roles
 from .operation import operation
 from .refusal import Refused
@@ -22,8 +22,8 @@ class ItemRef(Given):
     name: Name
 
 
-class ItemQuery(ItemRef, Paged):
-    """`after` and `limit` page the holders."""
+class ItemQuery(ItemRef, Sliced):
+    """`offset` and `limit` page the holders."""
 
 
 class NewItem(ItemRef):
@@ -79,7 +79,7 @@ class ItemDetail(ItemSummary):
     holders: list[Holder] = Field(
         description="Who is assigned it directly. Accounts' own roles are not here."
     )
-    next: str | None
+    total_holders: int
 
 
 @operation("GET", "roles", "rbac")
@@ -99,14 +99,20 @@ async def list_items(desk: Desk, given: ItemSearch) -> ItemList:
 async def get_item(desk: Desk, given: ItemQuery) -> ItemDetail:
     """Show an item, what holds it, and who is assigned it."""
     graph, name = _require(desk, name=given.name), given.name
-    holders = desk.rbac.holders(name, inherited=False)
-    page, following = given.cut([user_id for user_id in holders if user_id > (given.after or "")])
+    # In stored order: `Rbac.holders` sorts, for which it visits every assignment on every page.
+    with desk.rbac._replica.lock:
+        tables = desk.rbac._replica.tables
+        count = tables.holder_counts.get(name, 0)
+        holders = (
+            user for user, assigned in tables.assignments.items() for held, _ in assigned if held == name
+        )
+        page = given.take(holders, count)
     parents = sorted(parent for parent in graph.items if name in graph.children.get(parent, ()))
     return ItemDetail(
         **dict(summarize(graph, name)),
         parents=[_relative(graph, parent, parent, name) for parent in parents],
         holders=[await _holder(desk, user_id, name) for user_id in page],
-        next=following,
+        total_holders=count,
     )
 
 

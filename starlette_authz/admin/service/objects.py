@@ -58,7 +58,8 @@ async def list_objects(desk: Desk, given: Branch) -> ObjectList:
     require_objects(desk, parent=given.parent, after=given.after)
     if given.after is not None and desk.acl.parent(given.after) != given.parent:
         raise Refused(404, f"{given.after!r} is not in this branch.", "after")
-    return page_of(desk, given, desk.acl.children(given.parent, after=given.after, limit=given.limit + 1))
+    page, following = given.cut(desk.acl.children(given.parent, after=given.after, limit=given.limit + 1))
+    return ObjectList(objects=[summarize(desk, key) for key in page], next=following)
 
 
 @operation("GET", "objects/get", "acl", conflict="key")
@@ -111,11 +112,6 @@ async def delete_object(desk: Desk, given: ObjectRef) -> None:
 
 def summarize(desk: Desk, key: str) -> ObjectSummary:
     return ObjectSummary.model_validate(desk.acl.info(key), from_attributes=True)
-
-
-def page_of(desk: Desk, given: Paged, keys: list[str]) -> ObjectList:
-    page, following = given.cut(keys)
-    return ObjectList(objects=[summarize(desk, key) for key in page], next=following)
 
 
 def require_objects(desk: Desk, **keys: str | None) -> None:
