@@ -17,8 +17,8 @@ from starlette_authz.web.audit.snapshot import snapshot_of
 
 ROUTE_COUNTS = (250, 500, 2_000)
 RULES_PER_ROUTE = 5
-ROUTES_PER_ROLE = 10
-ROUNDS = 3
+ROLES = 20
+ROUNDS = 2
 
 
 @requires()
@@ -29,7 +29,7 @@ async def endpoint(request: Request) -> Response:
 def write_rules(routes: int, folder: Path) -> Path:
     """One rule covers each route, one covers part of it, and the rest match none."""
     rules = [
-        only(f"/s{n}/{tail}", roles=f"role{n // ROUTES_PER_ROLE}")
+        only(f"/s{n}/{tail}", roles=f"role{n % ROLES}")
         for n in range(routes)
         for tail in ("items/0", "items/**", "old/*", "files/**", "{id:int}")
     ]
@@ -44,6 +44,8 @@ def measure(routes: int, file: Path) -> tuple[float, float]:
     app = Starlette(
         routes=[Route(f"/s{n}/items/{{id}}", endpoint, methods=["GET", "PUT"]) for n in range(routes)]
     )
+    # Every rule bears on a catch-all, which makes it by far the dearest route.
+    app.add_route("/{rest:path}", endpoint)
     gc.collect()
     started = time.process_time()
     Auth("a secret that only this benchmark uses", rules=Rules.from_file(file)).install(app)
@@ -51,8 +53,8 @@ def measure(routes: int, file: Path) -> tuple[float, float]:
     audit = audit_routes(app)
     snapshot_of(audit)
     finished = time.process_time()
-    assert len(audit.rows) == 3 * routes
-    assert audit.rows[-1].for_role("role0").access == "denied" != audit.rows[0].for_role("role0").access
+    assert len(audit.rows) == 3 * routes + 2
+    assert audit.rows[3].for_role("role0").access == "denied" != audit.rows[0].for_role("role0").access
     return loaded - started, finished - loaded
 
 
@@ -62,9 +64,8 @@ def main() -> None:
         rounds = [{count: measure(count, file) for count, file in files.items()} for _ in range(ROUNDS)]
     best = {count: [min(each[count][part] for each in rounds) for part in (0, 1)] for count in ROUTE_COUNTS}
     for count, (load, audit) in best.items():
-        print(
-            f"{count * RULES_PER_ROUTE:>6,} rules load in {load:.2f} s; {count:>5,} routes are audited in {audit:.2f} s"
-        )
+        rules = count * RULES_PER_ROUTE
+        print(f"{rules:>6,} rules load in {load:.2f} s; {count:>5,} routes are audited in {audit:.2f} s")
     few, many = ROUTE_COUNTS[0], ROUTE_COUNTS[-1]
     for part, title in enumerate(("a rule loaded", "a route audited")):
         growth = best[many][part] / many / (best[few][part] / few)

@@ -185,7 +185,7 @@ class Builder:
                 self.fill(inner, depth + 1)
                 router.include_router(inner, prefix=self.prefix(), **needs)
             elif kind < 0.35 and depth < 2:
-                router.mount(self.prefix(), Starlette(routes=self.routes(depth + 1)))
+                router.mount(self.prefix() or "/b", Starlette(routes=self.routes(depth + 1)))
             elif kind < 0.5:
                 router.add_api_websocket_route(self.template(), self.socket(name), name=name, **needs)
             else:

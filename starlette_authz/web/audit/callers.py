@@ -26,6 +26,7 @@ class Caller:
     def __init__(self, user: User, gates: Iterable[Gate], *, is_particular: bool) -> None:
         self.user = user
         self.is_particular = is_particular
+        self._meant: dict[tuple[Gate, Subject, bool, bool], Maybe] = {}
         # Taken at once, so that a change of policy cannot fall in the middle of an audit.
         self._standings: dict[tuple[Gate, bool], Standing] = {}
         for gate in gates:
@@ -42,8 +43,11 @@ class Caller:
         listed = self.is_listed(subject, fold=fold)
         if not subject.roles:
             return listed
-        has_role = self.holds(gate, subject.roles, fold=fold, if_unsure=if_unsure)
-        return both(listed, has_role) if subject.needs_both else either(listed, has_role)
+        question = (gate, subject, fold, if_unsure)
+        if question not in self._meant:
+            has_role = self.holds(gate, subject.roles, fold=fold, if_unsure=if_unsure)
+            self._meant[question] = both(listed, has_role) if subject.needs_both else either(listed, has_role)
+        return self._meant[question]
 
     def is_listed(self, subject: Subject, *, fold: bool) -> Maybe:
         if not self.user.id:

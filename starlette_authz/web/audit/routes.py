@@ -14,7 +14,7 @@ from .findings import Findings
 from .guard_checks import GUARD, NO_MIDDLEWARE, RoleCheck, SignedInCheck
 from .report import RouteAudit, RouteRow, Verdict, in_series
 from .routing import RouteMap, is_literal
-from .url_check import Reach, Settled, check_of_path, check_of_paths, reaches_of
+from .url_check import Reach, Settled, UrlCheck, check_of_path, check_of_paths, reaches_of
 
 UNCHECKED = Settled("URL rules", Verdict("allowed", "no auth middleware stands in front of this path"))
 
@@ -69,6 +69,7 @@ def _plan(
         for point in way.checkpoints
     ]
     own_paths = [destination.path.removeprefix(guard.prefix) for guard in way.own_guards]
+    earlier: list[UrlCheck] = []
     for method in sorted(destination.methods, key=lambda name: (_METHOD_ORDER.get(name, 9), name)):
         if hider := routes.hider_of(number, method):
             why = f"{hider.path} comes first and takes all of its requests"
@@ -77,7 +78,10 @@ def _plan(
         checks: list[Check] = []
         for point, found in zip(way.checkpoints, reaches, strict=True):
             findings.note_reaches(found, method)
-            checks.append(_url_check(routes, destination, method, point, found))
+            check = _url_check(routes, destination, method, point, found)
+            checks.append(next((each for each in earlier if each.is_same_as(check)), check))
+            if isinstance(check, UrlCheck):
+                earlier.append(check)
         guards = [*own_guard_checks(destination, own_paths), *endpoint_checks(destination, method)]
         findings.note_guards(destination, guards)
         yield destination, method, [*(checks or [UNCHECKED]), *guards]

@@ -1,5 +1,7 @@
 """What the URL rules say of all the paths of a route, or of one path."""
 
+import hashlib
+import json
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +13,8 @@ from .callers import Caller, Maybe, both
 from .destinations import Checkpoint
 from .report import Verdict, in_series, listing
 from .routing import is_literal, pattern_of
+
+MAX_CONDITIONS = 50
 
 
 class Reach(NamedTuple):
@@ -42,8 +46,18 @@ class UrlCheck:
         self._path = path
         self._address = address
         self._exempt = exempt
+        self._verdicts: dict[Caller, Verdict] = {}
+
+    def is_same_as(self, other: object) -> bool:
+        """Whether the methods of two checks fare alike, so that the work need only be done once."""
+        return type(self) is type(other) is UrlCheck and vars(self) == vars(other)
 
     def judge(self, caller: Caller) -> Verdict:
+        if caller not in self._verdicts:
+            self._verdicts[caller] = self._judge(caller)
+        return self._verdicts[caller]
+
+    def _judge(self, caller: Caller) -> Verdict:
         possible: list[Reach] = []
         last = self._default
         for reach in self._reaches:
@@ -64,7 +78,9 @@ class UrlCheck:
         if not conditions:
             return Verdict("allowed" if last else "denied", last.reason)
         why = "; ".join([*doubts, f"otherwise {last.reason}"])
-        return Verdict("conditional", why, (*conditions, f"otherwise {'allow' if last else 'deny'}"))
+        return Verdict(
+            "conditional", why, (*_abridged(conditions), f"otherwise {'allow' if last else 'deny'}")
+        )
 
     def _applies(self, entry: Entry, caller: Caller) -> Maybe:
         meant = caller.is_meant(self._gate, entry.subject, fold=entry.fold, if_unsure=not entry.allows)
@@ -158,6 +174,13 @@ class _AlsoDoubtful(UrlCheck):
 
     def judge(self, caller: Caller) -> Verdict:
         return in_series([super().judge(caller), self._doubt])
+
+
+def _abridged(conditions: list[str]) -> list[str]:
+    """Thousands of rules may bear on a catch-all. A digest still shows a change among them."""
+    shown, rest = conditions[:MAX_CONDITIONS], conditions[MAX_CONDITIONS:]
+    digest = hashlib.sha256(json.dumps(rest).encode()).hexdigest()[:16] if rest else ""
+    return [*shown, f"and {len(rest)} more, with the digest {digest}"] if rest else shown
 
 
 def _may_lead_here(reach: Reach, is_served: Callable[[str], bool]) -> bool:

@@ -322,3 +322,12 @@ async def test_explain_goes_stage_by_stage_to_the_object():
 @pytest.mark.parametrize("path", ["/a/../b", "/a\0", "", "/" + "a" * 9000])
 def test_explain_denies_a_bad_path(path):
     assert explain_request(build([]), "GET", path).stages[-1][:2] == ("path", "denied")
+
+
+def test_a_change_among_many_rules_on_a_catch_all_still_shows():
+    def conditions(last):
+        rules = [allow(f"/{name}/**") for name in (*range(200), last)]
+        return row_of(build([Route("/{rest:path}", ok)], rules), "/{rest:path}").guest.conditions
+
+    assert len(conditions("a")) < 60
+    assert conditions("a") == conditions("a") != conditions("b")
