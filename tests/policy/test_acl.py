@@ -1,4 +1,3 @@
-import sys
 import threading
 import uuid
 
@@ -11,6 +10,7 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 from starlette_authz.base.errors import ConfigError, PolicyError
 from starlette_authz.base.user import GUEST, User
 from starlette_authz.policy.acl import Acl, Entry, ObjectInfo
+from starlette_authz.policy.journal.tables import Overlay
 from starlette_authz.policy.rbac import Rbac, role, task
 
 ADA = User("1", roles="sports, night")
@@ -164,43 +164,35 @@ async def test_a_tree_5000_deep_is_no_trouble(acl):
     assert 4999 not in acl
 
 
-async def test_a_thread_never_sees_half_a_batch():
-    rbac = Rbac([role("reader"), role("a", "reader")])
+async def test_a_thread_never_sees_half_a_batch(monkeypatch):
+    rbac = Rbac([role("reader"), role("old", "reader")])
     acl = Acl(rbac)
-    await acl.add("x")
-    await acl.allow("read", on="x", role="reader")
-    await acl.add("leaf", "x")
-    await rbac.assign("1", "a")
-    refusals, done = [], threading.Event()
+    await acl.add("old")
+    await acl.add("leaf", "old")
+    await acl.allow("read", on="old", role="reader")
+    await rbac.assign("1", "old")
+    answers, readers, merge = [], [], Overlay.merge
 
-    def read():
-        while not done.is_set():
-            try:
-                acl.can(User("1"), "read", "leaf").enforce()
-            except Exception as error:
-                refusals.append(error)
+    def merge_then_let_a_thread_read(table):
+        merge(table)
+        readers.append(threading.Thread(target=lambda: answers.append(acl.can(User("1"), "read", "leaf"))))
+        readers[-1].start()
+        readers[-1].join(0.03)
 
-    interval, reader = sys.getswitchinterval(), threading.Thread(target=read)
-    sys.setswitchinterval(1e-6)
-    reader.start()
-    try:
-        for number in range(300):
-            async with rbac.batch():
-                await rbac.revoke("1", f"r{number - 1}" if number else "a")
-                await rbac.add(role(f"r{number}", "reader"))
-                await rbac.assign("1", f"r{number}")
-                if number:
-                    await rbac.remove_child(f"r{number - 1}", "reader")
-            async with acl.batch():
-                await acl.revoke("read", on=acl.parent("leaf"), role="reader")
-                await acl.add(number)
-                await acl.move("leaf", number)
-                await acl.allow("read", on=number, role="reader")
-    finally:
-        done.set()
+    monkeypatch.setattr(Overlay, "merge", merge_then_let_a_thread_read)
+    async with rbac.batch():
+        await rbac.revoke("1", "old")
+        await rbac.add(role("new", "reader"))
+        await rbac.assign("1", "new")
+    async with acl.batch():
+        await acl.revoke("read", on="old", role="reader")
+        await acl.add("new")
+        await acl.move("leaf", "new")
+        await acl.allow("read", on="new", role="reader")
+    for reader in readers:
         reader.join()
-        sys.setswitchinterval(interval)
-    assert refusals == []
+    assert len(answers) == len(readers) > 2
+    assert all(answers)
 
 
 class Base(DeclarativeBase):
