@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from .accounts.ldap_connection import SUCCESS, Address, Connection, Entry, Result, connect
 from .accounts.ldap_settings import fill_filter, fold_dn, read_addresses, read_attribute, read_dn, read_filter
+from .accounts.names import MAX_NAME_LENGTH
 from .accounts.outside_settings import CaFile, RoleMap, read_ca_file, read_flag, read_provider_name, read_text
 from .accounts.provider import OutsideIdentity, PasswordProvider
 from .base.arguments import Duration, Names, read_names, read_seconds
@@ -21,7 +22,6 @@ __all__ = ["Ldap"]
 _log = logging.getLogger("starlette_authz")
 
 _MAX_CONNECTIONS = 8
-_MAX_NAME_LENGTH = 256
 _MAX_GROUPS = 5000
 _INVALID_CREDENTIALS = 49
 # constraintViolation, inappropriateAuthentication, insufficientAccessRights and unwillingToPerform:
@@ -110,7 +110,7 @@ class Ldap(PasswordProvider):
         name = name.strip()
         # Directories skip invisible characters and repeated spaces. Each such spelling of a name
         # would get its own allowance of guesses from the throttle.
-        if not 0 < len(name) <= _MAX_NAME_LENGTH or not name.isprintable() or "  " in name:
+        if not 0 < len(name) <= MAX_NAME_LENGTH or not name.isprintable() or "  " in name:
             raise LoginFailed("unknown_user")
         problems = []
         for address in self._addresses:

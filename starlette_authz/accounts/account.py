@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from ..base.errors import AuthzError, ConfigError
 from ..base.user import User
+from .text import encode_text
 
 Refusal = Literal["name_taken", "unknown_user", "already_linked", "bad_name", "bad_password", "bad_link"]
 
@@ -92,5 +93,5 @@ class Proof(NamedTuple):
 
 def password_stamp(account: Account) -> str:
     """Return a short value that changes with the password. Tickets hold it only under a keyed hash."""
-    digest = hashlib.sha256(str(account.password_hash or "").encode("utf-8", "surrogatepass")).digest()
+    digest = hashlib.sha256(encode_text(account.password_hash or "")).digest()
     return base64.urlsafe_b64encode(digest[:18]).decode()

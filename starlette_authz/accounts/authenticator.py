@@ -57,7 +57,6 @@ class Authenticator:
 
     async def admit(self, provider: OutsideProvider, identity: OutsideIdentity) -> Proof:
         """Return the sign-in of someone whom a provider vouches for, or raise `LoginFailed`."""
-        check_can_link(self._users, provider)
         try:
             return await prove_linked(self._users, provider, identity)
         except LoginFailed as failure:

@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Collection
 
-from .hash_formats import encode, matches
+from .hash_formats import matches
+from .text import encode_text
 
 PHP_WHITESPACE = " \t\n\r\0\x0b"
 
@@ -60,7 +61,7 @@ def invision_matches(typed: str, stored: str, salt: str) -> bool:
     escaped = typed
     for special, escape in INVISION_ESCAPES.items():
         escaped = re.sub(re.escape(special), escape, escaped, flags=re.IGNORECASE | re.ASCII)
-    return matches(hex_md5.hash(encode(salt)) + hex_md5.hash(encode(escaped)), stored, ["md5"])
+    return matches(hex_md5.hash(encode_text(salt)) + hex_md5.hash(encode_text(escaped)), stored, ["md5"])
 
 
 def _phpass_checksum(password: str, settings: str) -> str:
@@ -69,6 +70,6 @@ def _phpass_checksum(password: str, settings: str) -> str:
 
     try:
         hasher = phpass.using(rounds=h64.decode_int6(settings[:1].encode()), salt=settings[1:])
-        return str(hasher.hash(encode(password)))[-22:]
+        return str(hasher.hash(encode_text(password)))[-22:]
     except ValueError:
         return ""

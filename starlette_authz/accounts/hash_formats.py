@@ -8,8 +8,14 @@ from typing import NamedTuple
 
 from ..base.arguments import Names, read_names
 from ..base.errors import ConfigError
+from .text import encode_text
 
 BCRYPT_MAX_BYTES = 72
+
+# The marks with which Unix and Django say that an account has no password.
+NO_PASSWORD = r"[!*]+\Z|![A-Za-z0-9]{40}\Z"
+# A hash that is damaged, locked or of a kind we do not verify. As clear text, it would be its own password.
+OTHER_HASH = r"!*(\$[\w-]{1,16}\$|\{[A-Z0-9-]+\}|(argon2|bcrypt|scrypt|pbkdf2|md5|sha1)\w*[$:]).{20}"
 
 
 class HashFormat(NamedTuple):
@@ -18,11 +24,6 @@ class HashFormat(NamedTuple):
     name: str
     pattern: re.Pattern[str]
     verify: Callable[[bytes, str], bool]
-
-
-def encode(text: str) -> bytes:
-    """Return UTF-8, also for text that holds a lone surrogate."""
-    return text.encode("utf-8", "surrogatepass")
 
 
 def _argon2(password: bytes, stored: str) -> bool:
@@ -57,7 +58,9 @@ def _hex_digest(algorithm: str) -> Callable[[bytes, str], bool]:
 
 
 def _clear(password: bytes, stored: str) -> bool:
-    return hmac.compare_digest(hashlib.sha256(password).digest(), hashlib.sha256(encode(stored)).digest())
+    return hmac.compare_digest(
+        hashlib.sha256(password).digest(), hashlib.sha256(encode_text(stored)).digest()
+    )
 
 
 STRONG = [
@@ -68,11 +71,13 @@ STRONG = [
     HashFormat("pbkdf2", re.compile(r"(?P<cost>pbkdf2_sha1\$\d+)\$.+"), _passlib("django_pbkdf2_sha1")),
 ]
 WEAK = [
-    HashFormat("md5", re.compile(r"[0-9A-Fa-f]{32}"), _hex_digest("md5")),
-    HashFormat("sha1", re.compile(r"[0-9A-Fa-f]{40}"), _hex_digest("sha1")),
-    # Not the marks with which Unix and Django say that an account has no password.
-    HashFormat("clear", re.compile(r"(?![!*]+\Z|![A-Za-z0-9]{40}\Z).+", re.DOTALL), _clear),
+    *(
+        HashFormat(name, re.compile(rf"[0-9A-Fa-f]{{{digits}}}"), _hex_digest(name))
+        for name, digits in {"md5": 32, "sha1": 40, "sha256": 64, "sha384": 96, "sha512": 128}.items()
+    ),
+    HashFormat("clear", re.compile(rf"(?!{NO_PASSWORD}|{OTHER_HASH}).+", re.DOTALL), _clear),
 ]
+WEAK_NAMES = [weak.name for weak in WEAK]
 
 
 def find_format(stored: str | None, weak_hashes: Collection[str] = ()) -> HashFormat | None:
@@ -85,7 +90,7 @@ def matches(password: str, stored: str | None, weak_hashes: Collection[str] = ()
     """Return whether the password fits. This is slow on purpose: call it on the hash pool."""
     found = find_format(stored, weak_hashes)
     try:
-        return found is not None and found.verify(encode(password), stored or "")
+        return found is not None and found.verify(encode_text(password), stored or "")
     except (ValueError, OverflowError):  # The hash is damaged.
         return False
 
@@ -94,6 +99,6 @@ def read_weak_hashes(value: Names, place: str) -> tuple[str, ...]:
     """Return the names of the weak formats that a store has switched on."""
     names = read_names(value, place, allow_empty=True)
     for name in names:
-        if name not in [weak.name for weak in WEAK]:
-            raise ConfigError(f"{place} holds {name!r}. Choose among 'md5', 'sha1' and 'clear'.")
+        if name not in WEAK_NAMES:
+            raise ConfigError(f"{place} holds {name!r}. Choose among {', '.join(WEAK_NAMES)}.")
     return names

@@ -2,9 +2,10 @@
 
 import logging
 
-from ..base.errors import ConfigError, LoginFailed
+from ..base.errors import LoginFailed
 from .account import Account, Proof, UserStore, password_stamp
 from .hash_formats import read_weak_hashes
+from .lookup import ask_store
 from .passwords import PasswordChecker, hash_off_loop, needs_upgrade
 
 log = logging.getLogger("starlette_authz")
@@ -14,27 +15,21 @@ SOURCE = "password"
 
 class InternalPasswords:
     def __init__(self, users: UserStore) -> None:
-        store = type(users).__name__
-        if not all(callable(getattr(users, method, None)) for method in ("by_name", "by_id")):
-            raise ConfigError(
-                f"Auth(users=) got a {store}, which lacks the async methods by_name and by_id. "
-                "Give it Users([...]), SqlUsers(url) or an object of your own with those two."
-            )
         self._users = users
         self._checker = PasswordChecker(
-            read_weak_hashes(getattr(users, "weak_hashes", ()), f"{store}.weak_hashes")
+            read_weak_hashes(getattr(users, "weak_hashes", ()), f"{type(users).__name__}.weak_hashes")
         )
 
     async def check(self, name: str, password: str) -> Proof:
         """Return the sign-in or raise `LoginFailed`, at the cost of one hash whatever the reason."""
-        account = await self._verify(await self._users.by_name(name), password)
+        account = await self._verify(await ask_store(self._users.by_name, name), password)
         if needs_upgrade(account.password_hash or "") and hasattr(self._users, "replace_password_hash"):
             account = await self._upgrade(account, password)
         return _proof_of(account)
 
     async def confirm(self, name: str, earlier: Proof) -> Proof | None:
         """Return an earlier sign-in with the account's present roles, or None if it no longer holds."""
-        account = await self._users.by_name(name)
+        account = await ask_store(self._users.by_name, name)
         if account is None or account.disabled or account.user.id != earlier.user.id:
             return None
         proof = _proof_of(account)
@@ -44,11 +39,6 @@ class InternalPasswords:
         if account is None:
             await self._checker.check(password, None)
             raise LoginFailed("unknown_user")
-        if not isinstance(account, Account):
-            raise ConfigError(
-                f"{type(self._users).__name__} returned a {type(account).__name__}. "
-                "Return Account(User(...), password_hash), or None."
-            )
         if not await self._checker.check(password, account.password_hash, refuse=account.disabled):
             raise LoginFailed("wrong_password")
         if account.disabled:
@@ -64,7 +54,7 @@ class InternalPasswords:
         except Exception as error:
             # Only the class: a driver's message may quote the hashes.
             log.warning("Cannot upgrade the hash of user %r: %s", account.user.id, type(error).__name__)
-        stored = await self._users.by_id(account.user.id)
+        stored = await ask_store(self._users.by_id, account.user.id)
         if stored and stored.password_hash and stored.password_hash in (old, new) and not stored.disabled:
             return stored
         # A parallel sign-in won the upgrade, or the password was changed. Only the hash can tell which.

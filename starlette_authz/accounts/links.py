@@ -7,9 +7,10 @@ from typing import cast
 from ..base.errors import ConfigError, LoginFailed
 from ..base.user import User
 from .account import Account, AccountError, LinkStore, Proof, UserStore, password_stamp
-from .hash_formats import encode
+from .lookup import ask_store
 from .names import is_link, is_name
 from .provider import OutsideIdentity, OutsideProvider
+from .text import encode_text
 
 
 def check_can_link(users: UserStore | None, provider: OutsideProvider) -> None:
@@ -33,7 +34,7 @@ async def prove_linked(
         user = User(f"{provider.name}:{identity.subject}", identity.name, identity.roles, identity.data)
         return Proof(user, provider.name, user.roles)
     links = cast(LinkStore, users)
-    account = await links.by_link(provider.name, identity.subject)
+    account = await ask_store(links.by_link, provider.name, identity.subject)
     if account is None and provider.create_accounts:
         account = await _create_account(links, provider.name, identity)
     if account is None:
@@ -48,11 +49,11 @@ async def prove_linked(
 async def _create_account(links: LinkStore, provider: str, identity: OutsideIdentity) -> Account | None:
     """Make an account under the first name that is free. A taken name is someone else's account."""
     qualified = f"{provider}:{identity.subject}"
-    shortened = f"{provider}:{hashlib.sha256(encode(qualified)).hexdigest()[:32]}"
+    shortened = f"{provider}:{hashlib.sha256(encode_text(qualified)).hexdigest()[:32]}"
     for name in filter(is_name, (identity.name, qualified, shortened)):
         with suppress(AccountError):
-            return await links.create_linked(provider, identity.subject, name, identity.data)
+            return await ask_store(links.create_linked, provider, identity.subject, name, identity.data)
         # The same person may be signing in twice at once.
-        if account := await links.by_link(provider, identity.subject):
+        if account := await ask_store(links.by_link, provider, identity.subject):
             return account
     return None

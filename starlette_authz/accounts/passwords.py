@@ -6,9 +6,10 @@ import time
 from collections.abc import Callable, Collection
 
 from .account import AccountError
-from .hash_formats import encode, find_format, matches
+from .hash_formats import find_format, matches
 from .hash_pool import hash_pool
 from .names import MAX_NAME_LENGTH
+from .text import encode_text
 
 __all__ = ["MAX_NAME_LENGTH", "MAX_PASSWORD_LENGTH", "PasswordChecker", "hash_password", "needs_upgrade"]
 
@@ -34,7 +35,7 @@ def hash_password(password: str) -> str:
     if not isinstance(password, str) or not 0 < len(password) <= MAX_PASSWORD_LENGTH:
         raise AccountError("bad_password", f"A password is text of 1 to {MAX_PASSWORD_LENGTH} characters.")
     hasher = argon2.PasswordHasher(time_cost=PASSES, memory_cost=MEMORY_KIB, parallelism=1)
-    return hasher.hash(encode(password))
+    return hasher.hash(encode_text(password))
 
 
 async def hash_off_loop(password: str) -> str:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from ..base.bounded import BoundedCache
 from .account import Proof
-from .hash_formats import encode
 from .provider import OutsideIdentity, OutsideProvider
+from .text import encode_text
 
 LIFETIME = 60
 MAX_ENTRIES = 10_000
@@ -62,4 +62,4 @@ class RecentPasswords:
                 self.drop(slot)
 
     def _digest(self, name: str, password: str) -> bytes:
-        return hmac.digest(self._key, encode(f"{len(name)}:{name}{password}"), "sha256")
+        return hmac.digest(self._key, encode_text(f"{len(name)}:{name}{password}"), "sha256")

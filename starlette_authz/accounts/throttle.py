@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from ..base.errors import LoginFailed, Unavailable
 from .counters import Count, CounterStore
-from .hash_formats import encode
 from .names import name_key
+from .text import encode_text
 from .turns import Turns
 
 WINDOW = 15 * 60
@@ -131,7 +131,7 @@ def _spelled(limit: Limit, name: str) -> str:
 
 
 def _key(kind: str, text: str) -> str:
-    return f"{kind}:{hashlib.sha256(encode(text)).hexdigest()[:32]}"
+    return f"{kind}:{hashlib.sha256(encode_text(text)).hexdigest()[:32]}"
 
 
 def _network_of(address: str) -> str:

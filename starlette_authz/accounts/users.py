@@ -20,8 +20,8 @@ log = logging.getLogger("starlette_authz")
 class Users:
     """A fixed list of accounts. Names match regardless of case and Unicode form.
 
-    `weak_hashes` switches on any of "md5", "sha1" and "clear". Hashes are never upgraded here, and links
-    or accounts added at run time last only as long as this process.
+    `weak_hashes` switches on unsalted formats, such as "md5" or "clear". Hashes are never upgraded here, and
+    links or accounts added at run time last only as long as this process.
     """
 
     def __init__(self, accounts: Iterable[Account] = (), *, weak_hashes: Names = ()) -> None:

@@ -2,19 +2,19 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ..base.arguments import read_names
 from ..base.errors import ConfigError
 from ..base.files import XmlElement
 from ..base.user import User
 from .account import Account
-from .hash_formats import find_format
+from .hash_formats import WEAK_NAMES, find_format
 from .listing import Listed, Listing
 from .names import name_key
 
 log = logging.getLogger("starlette_authz")
 
-MODES = ("clear", "md5", "sha1")
 ATTRIBUTES = {"user": {"name", "password", "roles"}, "role": {"name", "users"}}
 
 
@@ -22,6 +22,8 @@ def read_xml_users(root: XmlElement, weak_hashes: tuple[str, ...]) -> Listing:
     """Return the accounts of the file's one list. The password mode that it declares is switched on."""
     holder = _find_list(root)
     mode = _password_mode(holder, weak_hashes)
+    if holder.tag == "credentials":
+        holder = replace(holder, children=_after_removals(holder.children))
     for child in holder.children:
         if child.tag not in ATTRIBUTES or child.attributes.keys() - ATTRIBUTES[child.tag]:
             raise ConfigError(
@@ -75,6 +77,19 @@ def _lists_in(element: XmlElement, *, is_root: bool = False) -> Iterator[XmlElem
             yield from _lists_in(child)
 
 
+def _after_removals(children: list[XmlElement]) -> list[XmlElement]:
+    """Apply ASP.NET's `<clear>` and `<remove name>`, which take back the entries above them."""
+    kept: dict[str, list[XmlElement]] = {}
+    for child in children:
+        if child.tag == "clear":
+            kept.clear()
+        elif child.tag == "remove":
+            kept.pop(name_key(_name_of(child)), None)
+        else:
+            kept.setdefault(name_key(_name_of(child)), []).append(child)
+    return [child for same_name in kept.values() for child in same_name]
+
+
 def _password_mode(holder: XmlElement, weak_hashes: tuple[str, ...]) -> str:
     if holder.tag == "credentials":
         mode = holder.attributes.get("passwordformat", "SHA1")
@@ -82,9 +97,9 @@ def _password_mode(holder: XmlElement, weak_hashes: tuple[str, ...]) -> str:
         # PRADO's separate user file does not say its mode, which is set where the file is named.
         is_told = holder.tag != "module" and len(weak_hashes) == 1
         mode = holder.attributes.get("passwordmode", weak_hashes[0] if is_told else "MD5")
-    if mode.strip().lower() not in MODES:
+    if mode.strip().lower() not in WEAK_NAMES:
         raise ConfigError(
-            f"{holder.place}: cannot verify passwords kept as {mode!r}. Use Clear, MD5 or SHA1."
+            f"{holder.place}: cannot verify passwords kept as {mode!r}. Use one of {', '.join(WEAK_NAMES)}."
         )
     return mode.strip().lower()
 

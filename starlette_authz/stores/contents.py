@@ -4,15 +4,11 @@ import json
 import secrets
 from collections.abc import Collection, Mapping
 
+from ..accounts.text import encode_text
 from ..base.errors import Unavailable
 from ..sessions.store import FeedPage, Notice
 
 FEED_PAGE = 500
-
-
-def encode_text(text: str) -> bytes:
-    """Return UTF-8, also for text that holds a lone surrogate."""
-    return text.encode("utf-8", "surrogatepass")
 
 
 def data_too_large(size: int, max_bytes: int) -> OverflowError:

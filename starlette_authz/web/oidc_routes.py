@@ -113,6 +113,8 @@ class OidcEndpoints:
         # The seal keeps a posted code out of history and access logs.
         sealed = self._relays.seal(json.dumps(answer).encode()).decode()
         url = f"{self._local_callback_url(request)}?relayed={quote(sealed)}"
+        if len(url) > MAX_ANSWER_BYTES:
+            return None
         if not needs_own_page:
             # Lax cookies miss another site's POST, but come with the GET that follows it.
             return _redirect(url)

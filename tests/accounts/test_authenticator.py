@@ -3,10 +3,12 @@ import hashlib
 import logging
 import threading
 from dataclasses import replace
+from types import SimpleNamespace
 
 import bcrypt
 import pytest
 
+from starlette_authz.accounts import passwords
 from starlette_authz.accounts.account import Account, password_stamp
 from starlette_authz.accounts.provider import OutsideIdentity
 from starlette_authz.accounts.users import Users
@@ -149,7 +151,6 @@ async def test_a_subject_that_cannot_be_stored_is_refused(subject):
     ("users", "providers", "message"),
     [
         (Table(ADA), [Directory({})], "Table has no by_link"),
-        ([ADA], [], "by_name and by_id"),
         (None, [Directory({}), Directory({})], "name of its own"),
         (None, [Directory({}, "password")], "name of its own"),
         (None, [Directory({}, "a:b")], "no colon"),
@@ -165,6 +166,18 @@ async def test_a_store_that_returns_its_own_rows_is_told_what_to_return():
     table.by_name = lambda name: asyncio.sleep(0, {"name": name})
     with pytest.raises(ConfigError, match="returned a dict"):
         await authenticator_for(table).check_password("ada", "right", HOME)
+
+
+@pytest.mark.parametrize("method", ["by_name", "by_link", "create_linked"])
+async def test_a_store_that_raises_is_an_outage_and_is_logged(method, caplog):
+    async def fail(*arguments):
+        raise ConnectionRefusedError
+
+    users = Users([ADA])
+    setattr(users, method, fail)
+    door = authenticator_for(users, Directory({"bo": "a"}, create_accounts=True))
+    assert {await outcome(door.check_password("bo", "a", HOME)) for _ in range(11)} == {"unavailable"}
+    assert "ConnectionRefusedError" in caplog.text
 
 
 async def test_a_100_byte_password_fits_its_bcrypt_hash_and_is_then_rehashed_whole():
@@ -188,17 +201,22 @@ async def test_a_weak_hash_needs_the_attribute_and_a_failure_upgrades_nothing():
     assert table.account.password_hash.startswith("$argon2id$")
 
 
-async def test_a_password_changed_during_an_upgrade_wins():
-    changed = replace(ADA, password_hash=quick_hash("new"))
-
+@pytest.mark.parametrize(
+    ("changed", "reason"),
+    [
+        (replace(ADA, password_hash=quick_hash("new")), "wrong_password"),
+        (replace(ADA, disabled=True), "disabled"),
+    ],
+)
+async def test_a_change_during_an_upgrade_wins(changed, reason):
     class Racing(WritableTable):
         async def replace_password_hash(self, *arguments):
             self.account = changed
             await super().replace_password_hash(*arguments)
 
     table = Racing(ADA)
-    assert await outcome(authenticator_for(table).check_password("ada", "right", HOME)) == "wrong_password"
-    assert table.account is changed
+    assert await outcome(authenticator_for(table).check_password("ada", "right", HOME)) == reason
+    assert changed.disabled or table.account is changed
 
 
 async def test_an_upgrade_that_cannot_be_written_still_signs_in_and_logs_no_hash(caplog):
@@ -245,6 +263,36 @@ async def test_a_repeat_sees_a_changed_account_at_once(changed, expected):
     assert (await door.check_repeated_password("ada", "right", HOME)).user.roles == ("reader",)
     table.account = changed
     assert await outcome(door.check_repeated_password("ada", "right", HOME)) == expected
+
+
+async def test_a_repeat_holds_for_one_account_and_no_earlier_time(hashes, clock):
+    table = Table(ADA)
+    door = authenticator_for(table, clock=clock)
+    await door.check_repeated_password("ada", "right", HOME)
+    table.account = replace(ADA, user=User("9", "ada"))
+    await door.check_repeated_password("ada", "right", HOME)
+    clock.advance(-1)
+    await door.check_repeated_password("ada", "right", HOME)
+    assert len(hashes) == 3
+
+
+async def test_a_repeat_does_not_pass_for_a_look_alike_name():
+    door = authenticator_for(None, Directory({"zoe": "a", "zoë": "b"}))
+    await door.check_repeated_password("zoe", "a", HOME)
+    assert await outcome(door.check_repeated_password("zoë", "a", HOME)) == "wrong_password"
+
+
+async def test_the_right_password_of_a_disabled_account_is_delayed_like_any_refusal(monkeypatch):
+    waits = []
+
+    async def sleep(seconds):
+        waits.append(seconds)
+
+    monkeypatch.setattr(passwords, "asyncio", SimpleNamespace(sleep=sleep))
+    door = authenticator_for(Users([ADA, OFF]))
+    for name, delays in (("ada", 0), ("off", 1)):
+        await outcome(door.check_password(name, "right", HOME))
+        assert len(waits) == delays
 
 
 async def test_a_repeat_spares_the_provider_but_not_the_link(clock):

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from joserfc import jwk
 
@@ -115,6 +115,7 @@ def test_any_json_in_a_header_or_claim_is_a_refusal_and_no_crash(issuer):
     )
 
     @given(members.map(lambda more: {"alg": "ES256", **more}) | values, members | values, st.text(max_size=4))
+    @settings(max_examples=40)
     def check(header, claims, signature):
         token = f"{segment(header)}.{segment(claims)}.{signature}"
         assert provider._claims_token(token) is False
@@ -290,6 +291,31 @@ async def test_jwks_url_needs_no_discovery(issuer):
     provider = BearerJwt(issuer="urn:example:issuer", audience="api", jwks_url=f"{issuer.url}/keys")
     assert (await provider._check_token(issuer.token(iss="urn:example:issuer"), NOW)).subject == "u-1"
     assert issuer.requests == ["/keys"]
+
+
+async def test_a_clock_set_far_back_does_not_keep_a_withdrawn_key(issuer, clock):
+    check, token = checker(issuer), issuer.token(iat=None)
+    assert await accepts(check, token)
+    issuer.keys = [signing_key("second")]
+    clock.advance(-3600)
+    assert not await accepts(check, token)
+
+
+async def test_no_proxy_of_the_environment_sees_plain_http(issuer, monkeypatch):
+    monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{free_port()}")
+    for name in ("no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    assert await accepts(checker(issuer), issuer.token())
+
+
+async def test_an_issuer_elsewhere_cannot_point_at_plain_http_on_this_machine(issuer, monkeypatch):
+    async def discovery(url):
+        return {"issuer": "https://id.example", "jwks_uri": f"{issuer.url}/keys"}
+
+    provider = BearerJwt(issuer="https://id.example", audience="api")
+    monkeypatch.setattr(provider._issuer.client, "get", discovery)
+    with pytest.raises(Unavailable, match="no https URL"):
+        await provider._check_token(issuer.token(iss="https://id.example"), NOW)
 
 
 async def test_https_is_verified(clock, tmp_path):

@@ -128,6 +128,8 @@ async def test_userinfo_adds_claims_for_the_same_subject_only(issuer):
     issuer.userinfo = {"groups": ["ops"], "email": "ada@example.org", "email_verified": True}
     assert (await sign_in(issuer, roles_claim="groups")).roles == ()
     assert (await sign_in(issuer, roles_claim="groups", userinfo=True))[1:3] == ("u-1", ("ops",))
+    issuer.claims = {"groups": ["signed"]}
+    assert (await sign_in(issuer, roles_claim="groups", userinfo=True)).roles == ("signed",)
     issuer.userinfo["sub"] = "u-2"
     with pytest.raises(TokenRefused):
         await sign_in(issuer, userinfo=True)

@@ -44,6 +44,7 @@ OLD = {
 WEAK = {
     "md5": hashlib.md5(BYTES).hexdigest(),
     "sha1": hashlib.sha1(BYTES).hexdigest().upper(),
+    **{name: hashlib.new(name, BYTES).hexdigest() for name in ("sha256", "sha384", "sha512")},
     "clear": PASSWORD,
 }
 
@@ -99,6 +100,13 @@ def test_a_weak_format_counts_only_when_it_is_switched_on(kind):
 @pytest.mark.parametrize("mark", ["", "!", "*", "!" + "x" * 40])
 def test_the_marks_for_no_password_are_not_clear_text(mark):
     assert not matches(mark, mark, ["clear"])
+
+
+@pytest.mark.parametrize("start", ["$6$", "$2b$12$", "!$y$", "{SSHA}", "bcrypt_sha256$", "scrypt:32768:8:1$"])
+def test_a_hash_that_we_cannot_verify_is_not_clear_text(start):
+    stored = start + "c2FsdA$aGFzaGhhc2hoYXNoaGFzaA"
+    assert not matches(stored, stored, ["clear"])
+    assert matches(start + "x", start + "x", ["clear"])
 
 
 def test_a_hash_given_as_bytes_is_read_as_text():

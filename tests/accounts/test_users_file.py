@@ -51,6 +51,17 @@ async def test_asp_net_credentials():
     )
 
 
+@pytest.mark.parametrize("mode", ["MD5", "SHA256", "SHA384", "SHA512"])
+async def test_asp_net_formats_and_removals(load, mode):
+    password = f'password="{hashlib.new(mode.lower(), b"hunter2").hexdigest().upper()}"'
+    users = load(
+        f'<credentials passwordFormat="{mode}"><user name="cy" {password}/><clear/>'
+        f'<user name="bo" {password}/><remove name="BO"/><remove name="ada"/><user name="ada" {password}/>'
+        "</credentials>"
+    )
+    assert [account.user for account in await users.search()] == [await sign_in(users, "ada", "hunter2")]
+
+
 @pytest.mark.parametrize("sample", ["users-v1.toml", "application.xml", "web.config"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 async def test_a_file_saved_on_windows_reads_the_same(sample, encoding, tmp_path):
@@ -106,10 +117,12 @@ ADA = '[[user]]\nname = "ada"\n'
         (ADA + 'links.corp = "1"\n[[user]]\nname = "bo"\nlinks.corp = ["1"]', "another account"),
         ("<configuration/>", "holds no accounts"),
         ("<a><credentials/>\n<credentials/></a>", ":2: is a second list"),
-        ('<credentials passwordFormat="SHA256"/>', "'SHA256'"),
+        ('<credentials passwordFormat="RC4"/>', "'RC4'"),
         ('<a><module class="TUserManager" UserFile="Application.users"/></a>', "UserFile"),
         ('<users>\n<user name="ada" password="hunter2"/></users>', ":2: .*weak_hashes='clear'"),
         ('<users><user name="ada" disabled="true"/></users>', "no other attribute"),
+        ("<credentials><remove/></credentials>", "has no name"),
+        ('<credentials><user name="ada"/>\n<user name="Ada"/></credentials>', ":2: .*taken"),
         ('<users><user password="hunter2"/></users>', "has no name"),
         ('<users><user name="ada"/>\n<user name="Ada"/></users>', ":2: .*taken"),
     ],
@@ -129,7 +142,7 @@ def test_a_bad_list_in_code_is_refused(accounts):
 
 
 def test_an_unknown_weak_format_is_refused():
-    with pytest.raises(ConfigError, match="'md5', 'sha1' and 'clear'"):
+    with pytest.raises(ConfigError, match=r"md5, sha1, .*clear"):
         Users(weak_hashes="md4")
 
 

@@ -113,7 +113,7 @@ def test_callback_works_once(connect, issuer, clock):
 )
 def test_providers_error_is_a_readable_page(connect, issuer, method, error, status, words):
     client = connect()
-    fields = {"state": begin(client, issuer)["state"], "error": error, "error_description": "Call 555 0100"}
+    fields = {**begin(client, issuer), "error": error, "error_description": "Call 555 0100"}
     response = client.request(method, CALLBACK, **{"params" if method == "GET" else "data": fields})
     assert (response.status_code, response.headers["content-type"]) == (status, "text/html; charset=utf-8")
     assert words in response.text
@@ -149,6 +149,11 @@ def test_posted_code_is_relayed_to_a_get_without_showing_it(connect, issuer):
     assert answer["code"] not in relay.headers["location"]
     assert connect().get(relay.headers["location"]).status_code == 400
     assert client.get(relay.headers["location"]).headers["location"] == "/private"
+
+
+def test_answer_too_long_for_a_url_is_not_relayed(connect, issuer):
+    response = connect().post(CALLBACK, content=b"state=" + b"\xff" * 16_000, headers={"Origin": issuer.url})
+    assert response.status_code == 400
 
 
 @pytest.mark.parametrize(

@@ -17,9 +17,10 @@ import base64
 import hashlib
 import math
 
+from ...accounts.text import encode_text
 from ...base.errors import Unavailable
 from ...sessions.store import StoredSession, shard_of
-from ..contents import encode_text, pack_data, unpack_data
+from ..contents import pack_data, unpack_data
 
 VERSION = b"1"
 TAG_LENGTH = 2

@@ -4,20 +4,23 @@ import asyncio
 import hashlib
 import re
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
-from sqlalchemy import Column, Integer, MetaData, StaticPool, String, Table, func, inspect, select
+from sqlalchemy import Column, Integer, MetaData, String, Table, func, inspect, select
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import OperationalError, SQLAlchemyError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from ...accounts.text import encode_text
 from ...base.errors import ConfigError, Unavailable
 from .engines import Engines, UrlOrEngine
 
 __all__ = ["DEFAULT_PREFIX", "Database", "UrlOrEngine"]
 
 DEFAULT_PREFIX = "authz_"
+# The first connection also pays for imports and for learning what the server can do.
+FIRST_DEADLINE = 3.0
 SETUP_DEADLINE = 10.0
 CLOSING_TIME = 0.1
 DRIVER_PACKAGES = ("asyncpg", "sqlite3", "psycopg")
@@ -28,7 +31,7 @@ class Database:
 
     Declare them with `table`, then use `read` and `write`; the first use creates them and runs
     `on_create` in the same transaction. With no table declared, nothing is created or altered.
-    `place` names the public class in messages. `deadline` is the seconds that a whole block may take.
+    `place` names the public class in messages. `deadline` is the seconds that a block may take; see `Line`.
 
     An error of the driver that leaves a block becomes `Unavailable`, so catch an expected
     `IntegrityError` inside the block. Any other exception rolls back and passes through.
@@ -91,7 +94,7 @@ class Database:
     async def lock(self, connection: AsyncConnection, name: str) -> None:
         """Inside `write`, wait until no other transaction holds `name`, and hold it to the end."""
         if self.dialect == "postgresql":
-            digest = hashlib.sha256(f"{self.prefix}:{name}".encode("utf-8", "surrogatepass")).digest()
+            digest = hashlib.sha256(encode_text(f"{self.prefix}:{name}")).digest()
             await connection.execute(
                 select(func.pg_advisory_xact_lock(int.from_bytes(digest[:8], signed=True)))
             )
@@ -110,17 +113,15 @@ class Database:
     @asynccontextmanager
     async def _transaction(self, mode: str, deadline: float) -> AsyncIterator[AsyncConnection]:
         current = await self._engines.current()
+        line = current.writers if mode == "write" else current.readers
         try:
             # When cancelled, SQLAlchemy says goodbye to the server. The outer limit cuts that short.
             async with (
-                asyncio.timeout(deadline + CLOSING_TIME),
-                asyncio.timeout(deadline),
-                AsyncExitStack() as stack,
+                line.turn(deadline) as give_up_at,
+                asyncio.timeout_at(give_up_at + CLOSING_TIME),
+                asyncio.timeout_at(give_up_at),
+                current.engine.connect() as connection,
             ):
-                shares_connection = isinstance(current.engine.pool, StaticPool)
-                if self.dialect == "sqlite" and (mode == "write" or shares_connection):
-                    await stack.enter_async_context(current.turn)
-                connection = await stack.enter_async_context(current.engine.connect())
                 await self._begin(connection, mode)
                 yield connection
                 if mode == "write":
@@ -146,7 +147,7 @@ class Database:
             await connection.exec_driver_sql("BEGIN IMMEDIATE" if mode == "write" else "BEGIN")
 
     async def _prepare(self) -> None:
-        async with self._transaction("statement", self._deadline) as connection:
+        async with self._transaction("statement", max(self._deadline, FIRST_DEADLINE)) as connection:
             exists = await self._check_version(connection)
         if not exists:
             if self.dialect == "sqlite" and not self._engines.is_borrowed:
@@ -159,6 +160,8 @@ class Database:
 
     async def _check_version(self, connection: AsyncConnection) -> bool:
         """Return whether the tables exist, and refuse those of another version."""
+        if self._is_prepared:  # By a caller who was ahead in the line.
+            return True
         versions = self._versions
         if not await connection.run_sync(lambda sync: inspect(sync).has_table(versions.name)):
             return False

@@ -6,14 +6,15 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import AsyncGenerator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import URL, make_url
+from sqlalchemy import URL, StaticPool, make_url
 from sqlalchemy.exc import ArgumentError
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
 from ...base.errors import ConfigError, missing_extra
+from .line import Line
 
 UrlOrEngine = str | URL | AsyncEngine
 
@@ -22,7 +23,8 @@ ASYNC_DRIVERS = {
     "postgres": "postgresql+asyncpg",
     "postgresql": "postgresql+asyncpg",
 }
-POOL_SIZE = 10
+READERS = 5
+WRITERS = 5
 
 # Held here, or the garbage collector could reach a pool's connections before the closer does.
 _closers: set[AsyncGenerator[None, None]] = set()
@@ -30,15 +32,16 @@ _closers: set[AsyncGenerator[None, None]] = set()
 
 @dataclass
 class LoopEngine:
-    """`turn` lines up this loop's SQLite writers, whom SQLite itself would only make sleep and retry."""
+    """Readers have a line of their own, so that a burst of sign-ins does not hold up every request."""
 
     engine: AsyncEngine
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    readers: Line
+    writers: Line
     closer: AsyncGenerator[None, None] | None = None
 
 
 class Engines:
-    """One pool for each event loop, closed as that loop ends. An app's own engine is used as it is."""
+    """One pool for each event loop, closed as that loop ends. An app's own engine serves every loop."""
 
     def __init__(self, url_or_engine: UrlOrEngine, *, place: str, busy_timeout: float) -> None:
         self._by_loop: dict[asyncio.AbstractEventLoop, LoopEngine] = {}
@@ -64,8 +67,9 @@ class Engines:
         if found is None:
             for closed in [other for other in list(self._by_loop) if other.is_closed()]:
                 self._by_loop.pop(closed, None)
-            found = self._by_loop[loop] = LoopEngine(self._borrowed or self._create())
-            if not self.is_borrowed:
+            found = self._by_loop[loop] = self._line_up(self._borrowed or self._create())
+            # Only SQLite's connections outlive their loop. Any other, left in an app's pool, breaks the next.
+            if not self.is_borrowed or self.dialect != "sqlite":
                 found.closer = self._close_with_loop(loop, found)
                 _closers.add(found.closer)
                 await anext(found.closer)
@@ -73,7 +77,7 @@ class Engines:
 
     async def aclose(self) -> None:
         found = self._by_loop.get(asyncio.get_running_loop())
-        if found is not None and found.closer is not None:
+        if found is not None and found.closer is not None and not self.is_borrowed:
             await found.closer.aclose()
 
     async def _close_with_loop(
@@ -87,12 +91,20 @@ class Engines:
             _closers.discard(entry.closer)
             await entry.engine.dispose()
 
+    def _line_up(self, engine: AsyncEngine) -> LoopEngine:
+        if self.dialect != "sqlite":
+            return LoopEngine(engine, Line(READERS), Line(WRITERS))
+        # SQLite has one writer, and would only make the others sleep and retry.
+        writers = Line(1)
+        has_one_connection = isinstance(engine.pool, StaticPool)
+        return LoopEngine(engine, writers if has_one_connection else Line(READERS), writers)
+
     def _create(self) -> AsyncEngine:
         options: dict[str, Any] = {"pool_pre_ping": True}
         if self.dialect == "sqlite":
             options = {"connect_args": {"timeout": self._busy_timeout}}
         return create_async_engine(
-            self._url, pool_size=POOL_SIZE, max_overflow=0, hide_parameters=True, **options
+            self._url, pool_size=READERS + WRITERS, max_overflow=0, hide_parameters=True, **options
         )
 
     def _sqlite_file(self) -> str:

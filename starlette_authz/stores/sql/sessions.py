@@ -22,12 +22,12 @@ from sqlalchemy import (
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from ...accounts.counters import Count
+from ...accounts.text import encode_text
 from ...base.arguments import Duration, read_seconds
 from ...sessions.store import FeedPage, Notice, StoredSession
 from ..contents import (
     FEED_PAGE,
     cursor_position,
-    encode_text,
     merge_data,
     pack_data,
     pack_notice,

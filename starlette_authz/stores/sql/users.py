@@ -41,7 +41,7 @@ class SqlUsers:
     """Accounts in SQLite or PostgreSQL. Names are unique regardless of case and Unicode form.
 
     A refused change raises `AccountError`, and a database that does not answer raises `Unavailable`.
-    `weak_hashes` switches on any of "md5", "sha1" and "clear" for imported accounts.
+    `weak_hashes` switches on unsalted formats, such as "md5" or "clear", for imported accounts.
     """
 
     def __init__(

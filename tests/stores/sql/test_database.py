@@ -168,6 +168,34 @@ async def test_a_writer_that_waits_too_long_is_unavailable_and_writes_nothing(sq
     assert await holder.count() == 1
 
 
+def test_an_engine_of_the_app_may_meet_a_new_loop_on_each_call(postgres_url):
+    engine = create_async_engine(postgres_url.replace("postgresql:", "postgresql+asyncpg:"))
+    notes = Notes(engine)
+
+    async def add_and_close(note):
+        await notes.add(note)
+        await notes.database.aclose()
+        return engine.pool.checkedin()
+
+    assert [asyncio.run(add_and_close(note)) for note in "ab"] == [1, 1]
+    assert asyncio.run(notes.count()) == 2
+
+
+async def test_readers_are_served_while_writers_queue(sql_url):
+    notes, release = Notes(sql_url), asyncio.Event()
+    await notes.count()
+
+    async def hold():
+        async with notes.database.write():
+            await release.wait()
+
+    writers = asyncio.gather(*(hold() for _ in range(15)))
+    await asyncio.sleep(0)
+    assert await notes.count() == 0
+    release.set()
+    await writers
+
+
 @pytest.mark.parametrize("sends_begin", [False, True])
 async def test_an_engine_of_the_app_is_left_open(sends_begin):
     engine = create_async_engine("sqlite+aiosqlite://")
