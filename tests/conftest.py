@@ -21,10 +21,22 @@ def clock():
     return Clock()
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport():
-    report = yield
+def _fail_a_skip(report):
+    """With AUTHZ_FAIL_ON_SKIP, a machine that lacks a server cannot pass by leaving its tests out."""
     if report.skipped and os.environ.get("AUTHZ_FAIL_ON_SKIP"):
         report.outcome = "failed"
         report.longrepr = f"A skip is a failure here: {report.longrepr}"
+        # Pytest does not count a failure that carries this mark.
+        vars(report).pop("wasxfail", None)
     return report
+
+
+# First, so as to be outermost and see the report as other plugins leave it.
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_a_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return _fail_a_skip((yield))
