@@ -1,11 +1,13 @@
-"""Schemathesis holds the API to its own description."""
+"""Generated requests: by Schemathesis from the description, and from names that exist."""
 
 import asyncio
 import os
+import random
 import sys
 from pathlib import Path
 
 from starlette_authz import User
+from starlette_authz.admin.service import OPERATIONS
 from tests.support.newsroom import Client
 
 # Raise it for a longer search.
@@ -31,3 +33,41 @@ async def test_generated_requests_get_the_answers_that_are_described(newsroom, n
     print(output.decode())
     assert process.returncode == 0
     assert any(event.actor == "examiner" and event.kind.endswith("_changed") for event in newsroom.events)
+
+
+async def test_requests_about_what_exists_succeed_or_change_nothing(newsroom, administrator):
+    """Schemathesis seldom guesses a name that exists, so most of its changes end at 404."""
+    pick, names = random.Random(7), ["freelancer", "reader", "readPost", "admin", "new", "news"]
+    keys = ["news", "news/local", "post:2", "archive", "new"]
+    values = {
+        "user_id": [newsroom.people[name].id for name in ("bob", "cleo", "dara")],
+        "user_name": ["ada", "bob"],
+        **dict.fromkeys(["name", "role", "child", "permission"], names),
+        **dict.fromkeys(["key", "after"], keys),
+        "parent": [*keys, "freelancer", "reader"],
+        **dict.fromkeys(["roles", "children", "keys"], ([], ["reader"], ["news", "admin"])),
+        "class_name": ["embargoed", "new"],
+        "action": ["read", "edit", "*"],
+        "effect": ["allow", "deny"],
+        "kind": ["role", "task"],
+        "when": ["is_author"],
+        "suffix": ["/local", "+"],
+    }
+    changes = [each for each in OPERATIONS.values() if each.method == "POST"]
+    state, statuses = await newsroom.state(), set()
+    for operation in pick.choices(changes, k=150):
+        fields = {
+            name: pick.choice(values.get(name, ["x"]))
+            for name, field in operation.takes.model_fields.items()
+            if field.is_required() or (name in values and pick.random() < 0.4)
+        }
+        newsroom.events.clear()
+        response = await administrator.attempt(operation.name, **fields)
+        statuses.add(response.status_code)
+        before, state = state, await newsroom.state()
+        if response.is_success:
+            assert (state != before) <= len(newsroom.events) <= 1, (operation.name, fields)
+        else:
+            assert response.json()["field"].partition(".")[0] in operation.takes.model_fields
+            assert (state, newsroom.events) == (before, []), (operation.name, fields)
+    assert statuses == {200, 201, 204, 404, 409, 422}

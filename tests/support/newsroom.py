@@ -1,5 +1,6 @@
 """A small, fictional newsroom with the admin app mounted."""
 
+import asyncio
 import json
 
 import httpx2
@@ -21,7 +22,7 @@ from starlette_authz import (
     task,
 )
 from starlette_authz.admin import admin_app
-from starlette_authz.testing import _issue
+from starlette_authz.testing import login_as
 from tests.support.apps import CHEAP_HASH, SECRET, describe
 
 PEOPLE = {"ada": ["admin"], "bob": ["author"], "cleo": ["editor"], "dara": [], "robot": ["service"]}
@@ -78,7 +79,7 @@ class Client(httpx2.AsyncClient):
         self.prefix = prefix
 
     async def signed_in(self, auth, user):
-        self.cookies.set("authz", (await _issue(auth, user)).decode(), domain="testserver.local")
+        await asyncio.to_thread(login_as, self, auth, user)
         return self
 
     async def read(self, operation, /, **query):

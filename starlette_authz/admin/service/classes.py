@@ -1,5 +1,8 @@
 """Classes of objects."""
 
+from itertools import compress, repeat
+from operator import contains
+
 from pydantic import BaseModel
 
 from .desk import Desk
@@ -51,7 +54,8 @@ async def list_members(desk: Desk, given: ClassQuery) -> MemberList:
     # In stored order: `Acl.members` sorts, for which it visits every member on every page.
     with desk.acl._reading() as tables:
         size = tables.class_sizes.get(given.class_name, 0)
-        keys = given.take(tables.members(given.class_name), size)
+        is_member = map(contains, tables.classes_of.values(), repeat(given.class_name))
+        keys = given.take(compress(tables.classes_of, is_member), size)
     return MemberList(objects=[summarize(desk, key) for key in keys], total_rows=size)
 
 
