@@ -1,8 +1,5 @@
 """Classes of objects."""
 
-from itertools import compress, repeat
-from operator import contains
-
 from pydantic import BaseModel
 
 from .desk import Desk
@@ -54,8 +51,7 @@ async def list_members(desk: Desk, given: ClassQuery) -> MemberList:
     # In stored order: `Acl.members` sorts, for which it visits every member on every page.
     with desk.acl._reading() as tables:
         size = tables.class_sizes.get(given.class_name, 0)
-        is_member = map(contains, tables.classes_of.values(), repeat(given.class_name))
-        keys = given.take(compress(tables.classes_of, is_member), size)
+        keys = given.take(tables.members(given.class_name), size)
     return MemberList(objects=[summarize(desk, key) for key in keys], total_rows=size)
 
 
