@@ -96,9 +96,8 @@ def report(costs):
         )
         verdict = "" if target is None else f"{target}, {'met' if ratio <= target else '**missed**'}"
         own, their = statistics.median(costs[ours]), statistics.median(costs[other])
-        print(
-            f"| {what} | {own:.1f} | {other} | {their:,.1f} | {ratio:.2g} ({low:.2g} to {high:.2g}) | {verdict} |"
-        )
+        spread = f"{ratio:.2g} ({low:.2g} to {high:.2g})"
+        print(f"| {what} | {own:.1f} | {other} | {their:,.1f} | {spread} | {verdict} |")
     for name in ("bare", "bare FastAPI"):
         print(f"\n{name} app: {statistics.median(costs[name]):.1f} µs a request")
 

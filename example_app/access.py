@@ -82,7 +82,8 @@ if settings.OIDC_ISSUER:
 
 def show_refusal(request: Request, decision: Decision) -> Response | None:
     """Put the 403 in our own layout. None leaves guests and programs to the usual answer."""
-    if request.user.is_authenticated and "text/html" in request.headers.get("accept", ""):
+    is_reading = request.user.is_authenticated and "text/html" in request.headers.get("accept", "")
+    if is_reading and not decision.needs_fresh_login:
         return render(request, "refused.html", 403)
     return None
 

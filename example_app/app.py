@@ -50,5 +50,3 @@ app = Starlette(
 )
 
 auth.install(app)
-# On the mounted app as well, for the locks in its OpenAPI description and the token route beside it.
-auth.install(api)

@@ -124,11 +124,8 @@ async def devices(request: Request) -> Response:
 
 
 async def sign_out_device(request: Request) -> Response:
-    # `end_session` ends anyone's login, so look for it among the user's own.
-    logins = await auth.list_sessions(request.user.id) if settings.REDIS_URL else []
-    if request.path_params["login_id"] not in [login.id for login in logins]:
-        raise HTTPException(404, "You are not signed in on that device.")
-    await auth.end_session(request.path_params["login_id"])
+    if settings.REDIS_URL:
+        await auth.end_session(request.path_params["login_id"], user_id=request.user.id)
     return RedirectResponse("/devices", 303)
 
 

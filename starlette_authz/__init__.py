@@ -10,8 +10,8 @@ from .base.decision import AccessDenied, Decision
 from .base.errors import AuthzError, ConfigError, LoginFailed, PolicyError, Unavailable
 from .base.events import Event
 from .base.user import GUEST, User
-from .policy.acl import Acl
-from .policy.rbac import Rbac, operation, role, task
+from .policy.acl import Acl, Entry, ObjectInfo
+from .policy.rbac import Item, Rbac, operation, role, task
 from .policy.rules import Rule, Rules, allow, deny, only
 from .sessions.ticket import Ticket
 from .stores.file_policy import FilePolicy
@@ -38,14 +38,17 @@ __all__ = [
     "ConfigError",
     "Cookie",
     "Decision",
+    "Entry",
     "Event",
     "FilePolicy",
     "HeaderLogin",
+    "Item",
     "LinkStore",
     "LoginFailed",
     "LoginForm",
     "LoginPage",
     "MemoryStore",
+    "ObjectInfo",
     "Oidc",
     "PolicyError",
     "Rbac",

@@ -174,8 +174,7 @@ class Auth:
             raise ConfigError("This app already has the auth middleware. Call auth.install(app) once.")
         app.user_middleware.append(Middleware(AuthMiddleware, auth=self))
         app.router.routes[:0] = self.routes()
-        if hasattr(app, "openapi"):
-            mark_protected_operations(app, self._gate)
+        mark_protected_operations(app, self._gate)
 
     def routes(self) -> list[BaseRoute]:
         """Return the sign-in routes, for an app that adds the middleware by hand."""
@@ -195,8 +194,9 @@ class Auth:
         visit = self._visit(request, "auth.login()")
         if not isinstance(user, User) or not user.is_authenticated:
             raise ConfigError("auth.login() takes a User, as in User(id, name, roles), and not GUEST.")
-        proven = visit.proof is not None and visit.proof.user.id == user.id
-        proof = visit.proof._replace(user=user) if visit.proof and proven else Proof(user, "app")
+        proof = visit.proof if visit.proof and visit.proof.user.id == user.id else Proof(user, "app")
+        if proof.user != user:
+            proof = proof._replace(user=user, source="app")
         await sign_in(visit, proof, remember)
 
     async def logout(self, request: HTTPConnection) -> None:
@@ -225,9 +225,10 @@ class Auth:
         logins = await self._server_vault("auth.list_sessions()").logins_of(read_user_id(user_id))
         return [login.as_ticket() for login in sorted(logins, key=lambda login: -login.issued_at)]
 
-    async def end_session(self, session_id: str) -> None:
-        """End the login with this `Ticket.id`, whoever owns it. Needs server sessions."""
-        login = await self._server_vault("auth.end_session()").end_by_id(session_id)
+    async def end_session(self, session_id: str, *, user_id: UserId | None = None) -> None:
+        """End the server session with this `Ticket.id`; with `user_id`, only if it is that user's."""
+        owner = None if user_id is None else read_user_id(user_id)
+        login = await self._server_vault("auth.end_session()").end_by_id(session_id, owner)
         if login is not None:
             self._gate.audit.record("login_ended", login.user.id, cause="end_session")
 

@@ -39,13 +39,14 @@ def login_as(client: Any, auth: Auth, user: User) -> None:
     """
     if not isinstance(user, User) or not user.is_authenticated:
         raise ConfigError("login_as takes a User, and not GUEST. For a guest, call client.cookies.clear().")
+    address = (getattr(getattr(client, "_transport", None), "client", None) or ["127.0.0.1"])[0]
     portal = getattr(client, "portal", None)
     if portal is not None:
-        value = portal.call(_issue, auth, user)
+        value = portal.call(_issue, auth, user, address)
     else:
         # In a thread, because the test may be running in an event loop that cannot be entered again.
         with ThreadPoolExecutor(1) as thread:
-            value = thread.submit(asyncio.run, _issue(auth, user)).result()
+            value = thread.submit(asyncio.run, _issue(auth, user, address)).result()
     cookie = auth._gate.cookie
     for stale in [each for each in client.cookies.jar if each.name == cookie.settings.name]:
         client.cookies.jar.clear(stale.domain, stale.path, stale.name)
@@ -56,12 +57,15 @@ def login_as(client: Any, auth: Auth, user: User) -> None:
     request = client.build_request("GET", "/")
     library = sys.modules[type(request).__module__.partition(".")[0]]
     header = cookie.setting(value, secure=False, max_age=None).decode()
+    if not client.base_url.host.endswith((cookie.settings.domain or "").lstrip(".")):
+        header = header.replace(f"; Domain={cookie.settings.domain}", "")
     client.cookies.extract_cookies(library.Response(200, headers={"set-cookie": header}, request=request))
 
 
-async def _issue(auth: Auth, user: User) -> bytes:
+async def _issue(auth: Auth, user: User, address: str) -> bytes:
     gate = auth._gate
-    login = gate.logins.draft(user, "test", gate.clock())._replace(cookie_path=gate.cookie.settings.path)
+    login = gate.logins.draft(user, "test", gate.clock())
+    login = login._replace(cookie_path=gate.cookie.settings.path, address=address)
     try:
         login = await gate.logins.vouch(login, None)
     except LoginFailed as failure:

@@ -9,6 +9,7 @@ from starlette.websockets import WebSocketDisconnect
 from starlette_authz import (
     BearerTokens,
     ConfigError,
+    Cookie,
     Rbac,
     Rules,
     User,
@@ -154,9 +155,9 @@ def test_locks_are_on_exactly_the_protected_operations():
         "get /a/free/report",
     }
     assert len(operations) == 9
-    assert operations["get /me"]["security"] == [{"AuthzCookie": []}, {"AuthzPassword": []}]
+    assert operations["get /me"]["security"] == [{"AuthzPassword": []}, {"AuthzCookie": []}]
     assert (
-        schema["components"]["securitySchemes"]["AuthzPassword"]["flows"]["password"]["tokenUrl"] == "token"
+        schema["components"]["securitySchemes"]["AuthzPassword"]["flows"]["password"]["tokenUrl"] == "/token"
     )
     assert [each["name"] for each in operations["put /posts/{post_id}"]["parameters"]] == ["post_id"]
 
@@ -193,3 +194,24 @@ async def test_login_as_with_async_clients(kind, library, clock):
             for _ in range(3):
                 assert (await client.get("/admin")).status_code == 200
                 clock.advance(minutes=20)
+
+
+@pytest.mark.parametrize("installed_on_both", [False, True])
+def test_locks_of_a_mounted_app_follow_the_outer_paths(installed_on_both):
+    auth = make_auth(providers=[BearerTokens()], rules=Rules([allow("/api/open*", "/secret")]))
+    outer, api = FastAPI(), FastAPI()
+    auth.install(outer)
+    outer.mount("/api", api)
+    if installed_on_both:
+        auth.install(api)
+    api.get("/open")(lambda: None), api.get("/secret")(lambda: None)
+    schema = client_of(outer, root_path="/shop").get("/shop/api/openapi.json").json()
+    assert [path for path, each in schema["paths"].items() if "security" in each["get"]] == ["/secret"]
+    assert "/shop/token" in str(schema["components"]["securitySchemes"])
+
+
+def test_login_as_with_a_bound_address_and_a_cookie_domain():
+    auth = make_auth(bind_to_address=True, cookie=Cookie(domain="site.example"))
+    client = client_of(make_app(auth))
+    login_as(client, auth, ADA)
+    assert who(client) == "ada"

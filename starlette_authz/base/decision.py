@@ -27,6 +27,11 @@ class Decision:
             self._reason = self._reason()
         return self._reason
 
+    @property
+    def needs_fresh_login(self) -> bool:
+        """Whether a signed-in user was refused only by a guard's `fresh=`, and should sign in again."""
+        return False
+
     def enforce(self) -> None:
         """Raise `AccessDenied` unless access is allowed."""
         if self._allowed:

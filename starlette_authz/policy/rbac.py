@@ -173,6 +173,10 @@ class Rbac(Policy[RoleTables]):
         pair = _read_assignment(user_id, name)
         await self._plan("revoke", pair, lambda planner: planner.revoke(**pair))
 
+    def _roles_of(self, user: User) -> list[str]:
+        """The roles held through the ticket, assignments and the graph, without tasks and operations."""
+        return sorted(filter(self._lookup.graph().is_role, self.held_by(user)))
+
     def _standing(self, user: User) -> Standing:
         """For a page of effective items: `.certain` are held outright, `.doubtful` under conditions."""
         return self._lookup.standing(user, user.roles)

@@ -30,8 +30,10 @@ class Lifetime:
             self.max_lifetime = read_seconds(max_lifetime, "Auth(max_lifetime=)")
         self.remember_for = _read_remember(remember_for, "Auth(remember_for=)")
 
-    def remembered_seconds(self, remember: bool | Duration | None) -> float | None:
+    def remembered_seconds(self, remember: bool | str | Duration | None) -> float | None:
         """Return how long `login(remember=)` asks for, or None for an ordinary login."""
+        if isinstance(remember, str):  # a checkbox's value, straight from a form
+            remember = remember.lower() not in ("", "0", "false", "off", "no")
         if remember is True:
             return self.remember_for
         return _read_remember(remember, "login(remember=)") if remember else None

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from ..base.bounded import BoundedCache
@@ -17,6 +17,9 @@ from .vault import CACHE_ENTRIES, Carrier, Opened, Vault
 
 log = logging.getLogger("starlette_authz")
 
+# Sources whose user is taken as given, until the account is next read.
+GIVEN_BY_THE_APP = ("app", "test")
+
 
 class AccountState(NamedTuple):
     user: User
@@ -28,12 +31,11 @@ AccountReader = Callable[[str], Awaitable[AccountState | None]]
 
 
 class Restored(NamedTuple):
-    """`login` is `opened.login` with the account as it is now. `twins` are the same user's other cookies."""
+    """`login` is `opened.login` with the account as it is now."""
 
     opened: Opened
     login: Login
     renewal: Login | None = None
-    twins: Sequence[Opened] = ()
 
 
 class Logins:
@@ -79,7 +81,21 @@ class Logins:
             raise LoginFailed("disabled" if account else "unknown_user")
         if proven_stamp and proven_stamp != account.password_stamp:
             raise LoginFailed("wrong_password")
-        return login._replace(password_tag=self.password_tag(account.password_stamp))
+        # Roles may have changed while the password was being hashed.
+        user = login.user if login.source in GIVEN_BY_THE_APP else _with_provider_roles(account.user, login)
+        return login._replace(user=user, password_tag=self.password_tag(account.password_stamp))
+
+    async def issue(self, login: Login, carrier: Carrier, data: Mapping[str, bytes]) -> Opened:
+        """Start a login that `vouch` returned, or raise `LoginFailed`."""
+        opened = await self.vault.issue(login, carrier, data)
+        if opened.stored is not None:
+            # A change to the account reaches only the sessions that exist, so look again now that this does.
+            current = await self.recheck(opened.login)
+            if current is None:
+                raise LoginFailed("disabled")
+            if current.user != login.user and login.source not in GIVEN_BY_THE_APP:
+                await self.vault.request_reload(login.user.id)
+        return opened
 
     async def restore(
         self, values: Sequence[bytes], carrier: Carrier, *, now: float, address: str | None, active: bool
@@ -103,7 +119,7 @@ class Logins:
         login = opened.login
         mark = self.vault.pending_reload(login)
         if not mark and now - login.issued_at < self.lifetime.renew_after:
-            return Restored(opened, login, None, valid)
+            return Restored(opened, login)
         renews = active and not login.fixed
         current = await (self.recheck(login, mark) if renews else self._recheck_rarely(login, mark, now))
         if current is None:
@@ -111,7 +127,7 @@ class Logins:
         renewal = self.lifetime.renewed(current, now) if renews else None
         if renewal is not None and now >= renewal.expires_at:
             return None
-        return Restored(opened, renewal or current, renewal, valid)
+        return Restored(opened, renewal or current, renewal)
 
     async def recheck(self, login: Login, mark: int = 0) -> Login | None:
         """Return the login with its account as it is now, or end it if the account no longer backs it."""
@@ -126,10 +142,7 @@ class Logins:
             cause = "deleted" if account is None else "disabled" if account.disabled else "password_changed"
             self._audit.record("login_ended", login.user.id, cause=cause)
             return None
-        user = account.user
-        if login.provider_roles:
-            roles = tuple(dict.fromkeys(user.roles + login.provider_roles))
-            user = restore_user(user.id, user.name, roles, user.data)
+        user = _with_provider_roles(account.user, login)
         return login._replace(user=user, password_tag=tags[0], revision=revision)
 
     async def _recheck_rarely(self, login: Login, mark: int, now: float) -> Login | None:
@@ -151,3 +164,9 @@ class Logins:
             log.exception("The user store failed to read an account")
             raise Unavailable("the user store failed") from error
         return account if account is not None and account.user.id == login.user.id else None
+
+
+def _with_provider_roles(user: User, login: Login) -> User:
+    return restore_user(
+        user.id, user.name, tuple(dict.fromkeys(user.roles + login.provider_roles)), user.data
+    )

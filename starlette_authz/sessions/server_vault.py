@@ -33,11 +33,12 @@ class ServerVault:
         self.store = store
         self._revocations = revocations
         self._clock = clock
-        self._max_sessions = max_sessions
+        self.max_sessions = max_sessions
         self._sealers = {name: Sealer(keyring, f"session/{name}", encrypt=False) for name in CARRIERS}
         self._keys: dict[Carrier, BoundedCache[bytes, str]] = {
             name: BoundedCache(CACHE_ENTRIES) for name in CARRIERS
         }
+        self._told_of: BoundedCache[str, None] = BoundedCache(CACHE_ENTRIES)
         # Saves decoding only: an entry is used when the store has just returned the same bytes.
         self._decoded: BoundedCache[str, tuple[bytes, Login]] = BoundedCache(CACHE_ENTRIES)
 
@@ -71,10 +72,10 @@ class ServerVault:
             user_id=user_id,
             now=login.issued_at,
             expires_at=login.expires_at,
-            max_sessions=self._max_sessions if user_id else None,
+            max_sessions=self.max_sessions if user_id else None,
         )
         for key in evicted:
-            await self._tell_streams(LOGIN_ENDED, key)
+            await self._tell_of_end(key)
         return Opened(login, self._sealers[carrier].seal(secret_id), stored)
 
     async def renew(self, opened: Opened, renewed: Login) -> bytes | None:
@@ -90,14 +91,22 @@ class ServerVault:
         # Deleting comes first, because it works even when the store is too full to take a notice.
         await self.store.delete_session(login.id, user_id=login.user.id)
         if login.user.id:
-            await self._tell_streams(LOGIN_ENDED, login.id)
+            await self._tell_of_end(login.id)
 
-    async def end_by_id(self, key: str) -> Login | None:
+    async def end_cookie(self, value: bytes) -> None:
+        key = self._verify(value, "cookie")
+        if key is not None:
+            await self.end_by_id(key, None)
+
+    async def end_by_id(self, key: str, owner: str | None) -> Login | None:
         if len(key) != KEY_LENGTH or not (key.isascii() and key.replace("-", "").replace("_", "").isalnum()):
             return None
         login, _ = await self._load(key)
-        if login is not None:
-            await self.end(login)
+        if login is None and owner is None:
+            await self._tell_of_end(key)
+        if login is None or owner not in (None, login.user.id):
+            return None
+        await self.end(login)
         return login
 
     async def end_all(self, user_id: str) -> None:
@@ -145,6 +154,12 @@ class ServerVault:
             now=now,
             expires_at=login.expires_at,
         )
+
+    async def _tell_of_end(self, key: str) -> None:
+        # Once, or replaying a dead cookie would fill the feed.
+        if key not in self._told_of:
+            await self._tell_streams(LOGIN_ENDED, key)
+            self._told_of.put(key, None)
 
     async def _tell_streams(self, kind: str, subject: str) -> None:
         # Streams of this worker hear of it through the feed, like those of any other.

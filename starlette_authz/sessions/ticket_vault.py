@@ -89,6 +89,11 @@ class TicketVault:
         until = self._lifetime.last_valid_moment(login, self._clock())
         await self._revocations.publish(LOGIN_ENDED, login.id, until=until)
 
+    async def end_cookie(self, value: bytes) -> None:
+        opened = self.unseal(value, "cookie")
+        if opened is not None and self._clock() < opened.login.ends_at and not self._is_revoked(opened.login):
+            await self.end(opened.login)
+
     async def end_all(self, user_id: str) -> None:
         await self._revocations.catch_up()
         await self._revocations.publish(USER_SIGNED_OUT, user_id, until=self._latest_expiry(self._clock()))

@@ -38,6 +38,9 @@ class Vault(Protocol):
 
     async def end(self, login: Login) -> None: ...
 
+    async def end_cookie(self, value: bytes) -> None:
+        """End the login of any cookie that we issued. One that has idled out may still have a stream open."""
+
     async def end_all(self, user_id: str) -> None: ...
 
     async def request_reload(self, user_id: str) -> None: ...

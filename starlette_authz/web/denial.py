@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, urlsplit, urlunsplit
 
 from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
 from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Response
 from starlette.types import Scope
 
@@ -31,11 +32,18 @@ class SignInAgain(Decision):
 
     __slots__ = ()
 
+    @property
+    def needs_fresh_login(self) -> bool:
+        return True
+
 
 async def denial_response(
-    visit: "Visit", decision: Decision, asked: tuple[str, str] | None = None
+    visit: "Visit", decision: Decision, asked: tuple[str, str] | None = None, *, is_final: bool = False
 ) -> Response:
-    """`asked` is the method and relative URL that were refused, if they are not the request's own."""
+    """`asked` is the method and relative URL that were refused, if they are not the request's own.
+
+    `is_final` says that signing in would not help.
+    """
     gate = visit.gate
     if visit.outage is not None and not isinstance(decision, CrossSite):
         return unavailable_response(visit.scope, visit.outage)
@@ -45,16 +53,19 @@ async def denial_response(
         path = url.partition("?")[0]
         gate.audit.record("denied", visit.user.id, method=method, path=path, reason=decision.reason)
     if gate.on_denied is not None and visit.scope["type"] == "http":
-        own = gate.on_denied(visit.connection(), decision)
-        if inspect.isawaitable(own):
-            own = await own
+        try:
+            own = gate.on_denied(visit.connection(), decision)
+            if inspect.isawaitable(own):
+                own = await own
+        except HTTPException as error:
+            return error_response(visit.scope, error.status_code, str(error.detail), error.headers)
         if own is not None:
             return own
     if isinstance(decision, CrossSite):
         return error_response(visit.scope, 403, "This request came from another site, so it was refused.")
     # Sending someone from a sign-in route to the login page could only loop.
     is_at_the_door = asked is None and visit.site.opening(method, visit.path) not in (None, Opening.SIGN_OUT)
-    if is_at_the_door or (visit.user.id and not isinstance(decision, SignInAgain)):
+    if is_final or is_at_the_door or (visit.user.id and not decision.needs_fresh_login):
         return error_response(visit.scope, 403, "You do not have access to this.")
     return _ask_to_sign_in(visit, url if method in ("GET", "HEAD") else None)
 

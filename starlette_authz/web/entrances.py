@@ -71,6 +71,9 @@ class Entrances:
     def carries_basic(self, headers: Headers) -> bool:
         return self.basic and any(value[:5].lower() == "basic" for value in headers.getlist("authorization"))
 
+    def carries_password(self, headers: Headers) -> bool:
+        return self.carries_basic(headers) or (self.header_login and "u-password" in headers)
+
     async def identify(self, visit: Visit, *, active: bool) -> bool:
         """Return whether the request has credentials for us, having made their owner its user."""
         headers = visit.connection().headers
@@ -155,7 +158,9 @@ class Entrances:
         proof = await self._check_password(visit, name, password)
         await restore_cookie(visit, active=active)
         # A program that sends the headers every time keeps its one login.
-        if visit.user != proof.user:
+        if visit.login is not None and visit.user == proof.user:
+            visit.login = visit.login._replace(signed_in_at=visit.gate.clock())
+        else:
             try:
                 await sign_in(visit, proof._replace(source="header"))
             except BaseException:

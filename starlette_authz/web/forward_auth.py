@@ -9,6 +9,7 @@ from starlette.responses import Response
 
 from ..base.decision import Decision
 from ..base.errors import Unavailable
+from ..base.user import GUEST
 from ..policy.paths import path_problem
 from .cross_site import SAFE_METHODS
 from .denial import NO_STORE, denial_response, error_response, unauthorized_response, unavailable_response
@@ -96,24 +97,26 @@ async def _decide(visit: Visit, headers: Headers, asked: Asked) -> Response:
             visit.renewal = None
             return await denial_response(visit, cross_site, refused)
     rules = gate.rules
-    if rules is None or not rules.is_open_to_everyone(method, path, visit.address):
+    try:
         if visit.outage is not None:
-            return unavailable_response(visit.scope, visit.outage)
-        try:
-            # No path is exempt: ours are not the other program's. Without rules, signing in is the rule.
-            if rules is None:
-                decision = ADMITTED if user.id else NOT_SIGNED_IN
-            else:
-                decision = rules.decide(user, method, path, visit.address, None)
-        except Unavailable as error:
-            return unavailable_response(visit.scope, error)
+            raise Unavailable(visit.outage.problem)
+        # No path is exempt: ours are not the other program's. Without rules, signing in is the rule.
+        if rules is None:
+            decision = ADMITTED if user.id else NOT_SIGNED_IN
+        else:
+            decision = rules.decide(user, method, path, visit.address, None)
         if not decision:
             return await denial_response(visit, decision, refused)
+        roles = dict.fromkeys([*user.roles, *(gate.rbac._roles_of(user) if gate.rbac else ())])
+    except Unavailable as error:
+        if rules is None or not rules.is_open_to_everyone(method, path, visit.address):
+            return unavailable_response(visit.scope, error)
+        user, roles = GUEST, {}
     # Empty for a guest rather than absent, so that a proxy overwrites what the client sent under these names.
     identity = {
         "X-Auth-User-Id": _header_text(user.id),
         "X-Auth-User": _header_text(user.name),
-        "X-Auth-Roles": ",".join(map(_header_text, user.roles)),
+        "X-Auth-Roles": ",".join(map(_header_text, roles)),
     }
     return Response(status_code=200, headers={**identity, **NO_STORE})
 

@@ -4,8 +4,9 @@ import functools
 import inspect
 import re
 import sys
+import traceback
 from collections.abc import Awaitable, Callable, Iterator
-from types import FrameType
+from itertools import islice
 from typing import Any, TypeVar, cast
 
 from starlette.concurrency import run_in_threadpool
@@ -66,8 +67,9 @@ def requires(
             return await call(*args, **kwargs)
 
         setattr(guarded, REQUIREMENT, requirement)
-        if _is_being_defined(endpoint, sys._getframe(1)):
-            setattr(endpoint, _BEHIND_A_GUARD, endpoint)
+        if _is_being_defined(endpoint):
+            for function in filter(inspect.isfunction, _unwrapped(endpoint)):
+                setattr(function, _BEHIND_A_GUARD, function)
         return cast(Endpoint, guarded)
 
     return decorate
@@ -97,6 +99,10 @@ def _wrappers(entry: RouteEntry, method: str) -> Iterator[Any]:
     if inspect.isclass(function):
         name = "on_connect" if method == WEBSOCKET else method.lower()
         function = getattr(function, name, None) or (method == "HEAD" and getattr(function, "get", None))
+    return _unwrapped(function)
+
+
+def _unwrapped(function: Any) -> Iterator[Any]:
     for _ in range(100):
         if not function:
             return
@@ -112,12 +118,17 @@ def _dependencies(entry: RouteEntry) -> Iterator[Any]:
         waiting += dependant.dependencies
 
 
-def _is_being_defined(function: Callable[..., Any], caller: FrameType) -> bool:
-    """Whether the guard is written as a decorator. `requires()(f)` leaves `f` free for an open route."""
+def _is_being_defined(function: Callable[..., Any]) -> bool:
+    """Whether the guard is applied by a decorator line. `requires()(f)` leaves `f` free for an open route."""
     code = getattr(inspect.unwrap(function), "__code__", None)
-    if code is None or not inspect.isfunction(function) or code.co_filename != caller.f_code.co_filename:
+    if code is None:
         return False
-    return bool(code.co_firstlineno <= caller.f_lineno <= max(line or 0 for *_, line in code.co_lines()))
+    last_line = max(line or 0 for *_, line in code.co_lines())
+    # A few frames up, because the decorator may be the app's own, which calls ours.
+    return any(
+        frame.f_code.co_filename == code.co_filename and code.co_firstlineno <= line <= last_line
+        for frame, line in islice(traceback.walk_stack(sys._getframe()), 8)
+    )
 
 
 def _as_async(function: Callable[..., Any]) -> Callable[..., Awaitable[Any]]:

@@ -4,10 +4,9 @@ import copy
 from typing import TYPE_CHECKING
 
 from starlette.middleware.cors import CORSMiddleware
-from starlette.routing import compile_path
 from starlette.types import ASGIApp
 
-from .route_table import middleware_of, routes_of, walk_mounted_apps
+from .route_table import matches_template, middleware_of, routes_of, walk_mounted_apps
 
 if TYPE_CHECKING:
     from .visit import Visit
@@ -23,7 +22,7 @@ def with_inner_cors(refusal: ASGIApp, visit: "Visit", app: object) -> ASGIApp:
     found = list(middleware_of(app, CORSMiddleware))
     for prefix, mounted in walk_mounted_apps(routes_of(app)):
         settings = list(middleware_of(mounted, CORSMiddleware))
-        if settings and compile_path(prefix + "/{below_the_mount:path}")[0].match(visit.path):
+        if settings and matches_template(prefix + "/{rest:path}", visit.path):
             found += settings
     if not found:
         return refusal

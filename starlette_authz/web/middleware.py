@@ -125,6 +125,16 @@ async def _examine(visit: Visit) -> Response | None:
     asked_path = forwarded_path(visit) if opening is Opening.FORWARD_AUTH else path
     active = gate.passive is None or not gate.passive.matches(asked_path)
     reads_credentials = visit.has_credentials and opening not in (Opening.SIGN_IN, Opening.CALLBACK)
+    rules = gate.rules
+    if (
+        reads_credentials
+        and rules is not None
+        and gate.entrances.carries_password(visit.connection().headers)
+    ):
+        # An address that may not sign in must not learn whether a password is right either.
+        by_address = rules.decide_exempt(method, asked_path, visit.address)
+        if not by_address:
+            return await denial_response(visit, by_address, is_final=True)
     outage = None
     try:
         if not (reads_credentials and await gate.entrances.identify(visit, active=active)):
@@ -139,14 +149,13 @@ async def _examine(visit: Visit) -> Response | None:
     except Unavailable as error:
         outage = error
 
-    rules = gate.rules
+    if outage is not None and opening is None:
+        is_open = rules is not None and rules.is_open_to_everyone(method, path, visit.address)
+        return None if is_open else unavailable_response(scope, outage)
     if rules is None:
         return None
     if opening is not None:
         decision = rules.decide_exempt(method, path, visit.address)
-    elif outage is not None:
-        is_open = rules.is_open_to_everyone(method, path, visit.address)
-        return None if is_open else unavailable_response(scope, outage)
     else:
         decision = rules.decide(visit.user, method, path, visit.address, visit.connection)
     return None if decision else await denial_response(visit, decision)

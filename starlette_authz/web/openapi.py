@@ -3,43 +3,62 @@
 import re
 from typing import Any
 
+from ..base.context import current_caller
 from .gate import Gate
 from .guards import requirements_of
-from .route_table import walk_routes
+from .route_table import layers, routes_of, walk_mounted_apps, walk_routes
 from .site import Site
+from .urls import quote_path
+from .visit import Visit
 
 
-def mark_protected_operations(app: Any, gate: Gate) -> None:
-    """Wrap `app.openapi`, which runs late enough to see routes added after `install`."""
-    generate = app.openapi
-    marked = None
+def mark_protected_operations(root: Any, gate: Gate) -> None:
+    """Mark the schema of an app, and those of the apps mounted in it so far."""
+    for prefix, app in [("", root), *walk_mounted_apps(routes_of(root))]:
+        app = list(layers(app))[-1]
+        if hasattr(app, "openapi"):
+            if not isinstance(app.openapi, _MarkedSchema) or app.openapi.gate is not gate:
+                app.openapi = _MarkedSchema(app, gate)
+            # Rules speak of the outermost app's paths.
+            if len(prefix) >= len(app.openapi.prefix):
+                app.openapi.prefix, app.openapi.root = prefix, root
 
-    def openapi() -> dict[str, Any]:
-        nonlocal marked
-        schema: dict[str, Any] = generate()
-        if schema is not marked:
-            _mark(schema, app, gate)
-            marked = schema
+
+class _MarkedSchema:
+    """Stands in for `app.openapi`, which runs late enough to see routes added after `install`."""
+
+    def __init__(self, app: Any, gate: Gate) -> None:
+        self.app = self.root = app
+        self.gate = gate
+        self.prefix = ""
+        self._generate = app.openapi
+        self._marked: object = None
+
+    def __call__(self) -> dict[str, Any]:
+        schema: dict[str, Any] = self._generate()
+        schemes = _security_schemes(self.gate)
+        if schema is not self._marked:
+            site = self.gate.declared_site.with_routes(routes_of(self.root))
+            _mark(schema, self, site, list(schemes))
+            self._marked = schema
+        schema.setdefault("components", {}).setdefault("securitySchemes", {}).update(schemes)
         return schema
 
-    app.openapi = openapi
 
-
-def _mark(schema: dict[str, Any], app: Any, gate: Gate) -> None:
-    schemes = _security_schemes(gate)
-    site = gate.declared_site.with_routes(app.routes)
-    for entry in walk_routes(app.routes):
+def _mark(schema: dict[str, Any], place: _MarkedSchema, site: Site, schemes: list[str]) -> None:
+    for entry in walk_routes(place.app.routes):
         operations = schema.get("paths", {}).get(re.sub(r"{(\w+):\w+}", r"{\1}", entry.path), {})
         for method in entry.methods:
             operation = operations.get(method.lower())
             if operation is None or not getattr(entry.route, "include_in_schema", True):
                 continue
-            if requirements_of(entry, method) or _rules_keep_guests_out(gate, site, method, entry.path):
+            if requirements_of(entry, method) or _rules_keep_guests_out(
+                place.gate, site, method, place.prefix + entry.path
+            ):
                 # The entries of the list are alternatives, and the app's own schemes are needed as well.
                 own = operation.get("security") or [{}]
                 if not any(name in needs for needs in own for name in schemes):
                     operation["security"] = [{**needs, name: []} for needs in own for name in schemes]
-    schema.setdefault("components", {}).setdefault("securitySchemes", {}).update(schemes)
 
 
 def _rules_keep_guests_out(gate: Gate, site: Site, method: str, path: str) -> bool:
@@ -49,17 +68,14 @@ def _rules_keep_guests_out(gate: Gate, site: Site, method: str, path: str) -> bo
 
 
 def _security_schemes(gate: Gate) -> dict[str, Any]:
-    schemes: dict[str, Any] = {
-        "AuthzCookie": {"type": "apiKey", "in": "cookie", "name": gate.cookie.settings.name}
-    }
+    schemes: dict[str, Any] = {}
     if gate.entrances.tokens is not None:
-        # Relative, so that it holds under any root_path.
-        schemes["AuthzPassword"] = {
-            "type": "oauth2",
-            "flows": {"password": {"tokenUrl": "token", "scopes": {}}},
-        }
+        visit = current_caller.get()
+        url = quote_path(visit.root_path.rstrip("/") if isinstance(visit, Visit) else "") + "/token"
+        schemes["AuthzPassword"] = {"type": "oauth2", "flows": {"password": {"tokenUrl": url, "scopes": {}}}}
     if gate.entrances.jwts:
         schemes["AuthzJwt"] = {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"}
     if gate.entrances.basic:
         schemes["AuthzBasic"] = {"type": "http", "scheme": "basic"}
-    return schemes
+    # Last, because it is the one box in Swagger's dialog that cannot be filled in.
+    return schemes | {"AuthzCookie": {"type": "apiKey", "in": "cookie", "name": gate.cookie.settings.name}}

@@ -3,6 +3,8 @@
 import logging
 from typing import TYPE_CHECKING
 
+from starlette.exceptions import HTTPException
+
 from ..accounts.account import Proof
 from ..base.arguments import Duration
 from ..base.errors import ConfigError, Unavailable
@@ -31,7 +33,7 @@ async def restore_cookie(visit: "Visit", *, active: bool) -> None:
 
 
 def take_up(visit: "Visit", restored: Restored) -> None:
-    visit.opened, login, visit.renewal, visit.twins = restored
+    visit.opened, login, visit.renewal = restored
     visit.adopt(login)
     stored = visit.opened.stored
     if stored is not None and stored.data:
@@ -46,7 +48,7 @@ async def vouched_login(visit: "Visit", proof: Proof, *, lasts: float | None) ->
     return await logins.vouch(draft, proof.password_stamp)
 
 
-async def sign_in(visit: "Visit", proof: Proof, remember: bool | Duration | None = False) -> None:
+async def sign_in(visit: "Visit", proof: Proof, remember: bool | str | Duration | None = False) -> None:
     gate = visit.gate
     if visit.has_responded:
         raise ConfigError("auth.login() came after the response began, too late to set the cookie.")
@@ -54,29 +56,39 @@ async def sign_in(visit: "Visit", proof: Proof, remember: bool | Duration | None
     lasts = gate.logins.lifetime.remembered_seconds(remember)
     login = await vouched_login(visit, proof, lasts=lasts)
     login = login._replace(persistent=lasts is not None, secure=gate.cookie.is_secure(visit.scope))
-    session = visit.session
-    if session is not None and visit.user.id not in ("", login.user.id):
+    session, is_same_user = visit.session, visit.user.id == login.user.id
+    keeps_data = session is not None and (is_same_user or not visit.user.id)
+    try:
+        data = session.encoded() if session is not None and keeps_data else {}
+    except OverflowError:
+        raise HTTPException(413, "The session holds too much data to sign in.") from None
+    # The old login ends last, so that a failure loses nothing. Under max_sessions it has to go first,
+    # or the new one would push out another device's.
+    ends_first = is_same_user and gate.server_vault is not None and gate.server_vault.max_sessions is not None
+    if ends_first:
+        await _end_cookies(visit)
+    opened = await gate.logins.issue(login, "cookie", data)
+    header = _cookie_header(visit, opened.login, opened.value)
+    if not ends_first:
+        await _end_cookies(visit)
+    if session is not None and not keeps_data:
         session.clear()
-    data = {} if session is None else session.encoded()
-    # The old login ends first, so that under max_sessions it does not push out another device's.
-    if visit.opened is None or not visit.opened.login.fixed:
-        await _end_presented(visit)
-    _hand_out(visit, await gate.logins.vault.issue(login, "cookie", data))
+    _hand_out(visit, opened, header)
     gate.audit.record("login", login.user.id, source=login.source, remember=login.persistent)
 
 
 async def sign_out(visit: "Visit") -> None:
     _need_identity(visit)
-    if visit.opened is None and visit.login is not None:
-        # Basic credentials or a JWT outranked the cookie. They cannot be ended, but it can.
-        await restore_cookie(visit, active=False)
     login = visit.login
-    await _end_presented(visit)
-    if login is not None and login.user.id:
-        visit.gate.audit.record("logout", login.user.id)
-    if not (login and login.id and login.fixed):
+    if login is not None and login.fixed:
+        await visit.gate.logins.vault.end(login)
+    else:
+        await _end_cookies(visit)
         secure = bool(login and login.secure) or visit.gate.cookie.is_secure(visit.scope)
         visit.set_cookie = visit.gate.cookie.deletion(secure=secure)
+    visit.opened = visit.renewal = None
+    if login is not None and login.user.id:
+        visit.gate.audit.record("logout", login.user.id)
     if visit.session is not None:
         visit.session.clear()
         visit.session.stored = {}
@@ -100,7 +112,11 @@ async def save_session(visit: "Visit") -> None:
     elif visit.login is None and not visit.has_responded:
         draft = visit.gate.logins.draft(GUEST, "", visit.gate.clock())
         draft = _with_origin(visit, draft)._replace(secure=visit.gate.cookie.is_secure(visit.scope))
-        _hand_out(visit, await vault.issue(draft, "cookie", encoded))
+        opened = await vault.issue(draft, "cookie", encoded)
+        _hand_out(visit, opened, _cookie_header(visit, opened.login, opened.value))
+    else:
+        session.stored = encoded
+        log.warning("request.session was changed at %r, where no cookie can carry it", visit.path)
 
 
 async def save_late_changes(visit: "Visit") -> None:
@@ -130,15 +146,18 @@ def _need_identity(visit: "Visit") -> None:
         raise Unavailable(visit.outage.problem)
 
 
-async def _end_presented(visit: "Visit") -> None:
-    for opened in (visit.opened, *visit.twins):
-        if opened is not None:
-            await visit.gate.logins.vault.end(opened.login)
-    visit.opened, visit.twins, visit.renewal = None, (), None
+async def _end_cookies(visit: "Visit") -> None:
+    """End the login of every cookie that the request brought or was given, whether or not it counted."""
+    vault, opened = visit.gate.logins.vault, visit.opened
+    if opened is not None and not opened.login.fixed:
+        await vault.end(opened.login)
+    for value in visit.cookie_values[:MAX_COOKIES_OF_OUR_NAME]:
+        if opened is None or value != opened.value:
+            await vault.end_cookie(value)
 
 
-def _hand_out(visit: "Visit", opened: Opened) -> None:
-    visit.set_cookie = _cookie_header(visit, opened.login, opened.value)
+def _hand_out(visit: "Visit", opened: Opened, header: bytes) -> None:
+    visit.set_cookie = header
     visit.opened, visit.renewal = opened, None
     visit.adopt(opened.login)
     if visit.session is not None and opened.stored is not None:

@@ -2,6 +2,7 @@
 
 import string
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from starlette.exceptions import HTTPException
@@ -9,6 +10,8 @@ from starlette.exceptions import HTTPException
 from ..base.arguments import Duration, Names, read_names, read_seconds
 from ..base.decision import Decision
 from ..base.errors import ConfigError, Unavailable
+from ..base.user import User
+from ..policy.role_lookup import RoleLookup
 from .denial import SignInAgain
 from .gate import Gate
 from .visit import Visit
@@ -76,11 +79,8 @@ class Requirement:
             raise Unavailable(visit.outage.problem)
         if self.needs_sign_in and not user.id:
             NOT_SIGNED_IN.enforce()
-        if (roles := self.roles) is not None:
-            if not gate.roles.holds_any(user, roles):
-                why = gate.roles.explain
-                Decision(False, lambda: f"the endpoint requires a role: {why(user, roles)}").enforce()
-            visit.role_guards += (roles,)
+        if self.roles is not None:
+            _enforce(visit, partial(_holds_a_role, gate.roles, self.roles))
         if self.permission is not None and self.load and gate.rbac is not None:
             names = frozenset({self.permission.casefold()})
             if not gate.roles.may_hold_any(user, names, if_unsure=True):
@@ -95,10 +95,11 @@ class Requirement:
         if any(value is None for value in loaded.values()):
             raise HTTPException(404)
         if self.permission is not None and gate.rbac is not None:
-            gate.rbac.can(visit.user, self.permission, **loaded).enforce()
+            rbac, permission = gate.rbac, self.permission
+            _enforce(visit, lambda user: rbac.can(user, permission, **loaded))
         if self.action is not None and self.on is not None and gate.acl is not None:
             self.check_key_fields(set(path_params), visit.path)
-            gate.acl.can(visit.user, self.action, self.on.format_map(path_params)).enforce()
+            _enforce(visit, partial(gate.acl.can, action=self.action, key=self.on.format_map(path_params)))
 
     def check_key_fields(self, path_params: set[str], where: str) -> None:
         if missing := self.key_fields - path_params:
@@ -106,6 +107,16 @@ class Requirement:
                 f"{where}: on={self.on!r} names {sorted(missing)}, but the route's parameters are "
                 f"{sorted(path_params)}. Use one of those."
             )
+
+
+def _enforce(visit: Visit, guard: Callable[[User], Decision]) -> None:
+    guard(visit.user).enforce()
+    visit.guards += (guard,)
+
+
+def _holds_a_role(lookup: RoleLookup, roles: frozenset[str], user: User) -> Decision:
+    holds = lookup.holds_any(user, roles)
+    return Decision(holds, lambda: f"the endpoint requires a role: {lookup.explain(user, roles)}")
 
 
 def _fields_of(template: str, place: str) -> frozenset[str]:

@@ -1,11 +1,13 @@
 """Every route of a finished app, through mounts and FastAPI's included routers."""
 
 import inspect
+import itertools
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from starlette.routing import Host, Mount, WebSocketRoute
+from starlette.routing import Host, Mount, WebSocketRoute, compile_path
 
 ALL_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
 WEBSOCKET = "WEBSOCKET"
@@ -24,6 +26,17 @@ class RouteEntry(NamedTuple):
     name: str
     route: Any
     declared: Any
+
+    def catches(self, path: str) -> bool:
+        """Whether the route has parameters, and matches this path."""
+        return "{" in self.path and matches_template(self.path, path)
+
+
+def matches_template(template: str, path: str) -> bool:
+    # A mount and a route in it may use one name for their parameters, which compile_path refuses.
+    numbers = itertools.count()
+    renamed = re.sub(r"{\w+", lambda _: f"{{p{next(numbers)}", template)
+    return compile_path(renamed)[0].match(path) is not None
 
 
 def layers(app: object) -> Iterator[Any]:

@@ -25,7 +25,7 @@ from .token_route import issue_token
 from .urls import local_url, quote_path
 from .visit import visit_of
 
-REFUSED = "That name and password do not match an account that can sign in."
+REFUSED = "Wrong name or password."
 UNAVAILABLE = "Signing in is not possible right now. Try again shortly."
 
 
@@ -82,9 +82,7 @@ class SignInFlow:
         try:
             fields = await read_form(request)
             proof = await self._gate.authenticator.check_password(*credentials_in(fields), visit.address)
-            await sign_in(
-                visit, proof, fields.get("remember", "").lower() not in ("", "0", "false", "off", "no")
-            )
+            await sign_in(visit, proof, fields.get("remember"))
         except (BadForm, LoginFailed, Unavailable) as error:
             status, message, headers = _explain(error)
             name = fields.get("username", "")[:MAX_NAME_LENGTH]

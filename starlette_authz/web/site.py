@@ -13,6 +13,8 @@ from ..base.errors import ConfigError
 from .route_table import RouteEntry, walk_routes
 from .urls import local_url, quote_path
 
+PAGE_METHODS = ("GET", "HEAD", "POST")
+
 
 class Opening(enum.Enum):
     """What an exempt route is for, which settles the checks it still gets."""
@@ -47,7 +49,7 @@ class Site:
         self.login_url = login_url
         self.openings: dict[str, dict[str, Opening]] = {}
         if self.login_path is not None:
-            self._open(self.login_path, ("GET", "HEAD", "POST"), Opening.SIGN_IN)
+            self._open(self.login_path, PAGE_METHODS, Opening.SIGN_IN)
 
     @property
     def login_path(self) -> str | None:
@@ -68,13 +70,27 @@ class Site:
         """Return the site of an app that has these routes."""
         entries = list(walk_routes(routes))
         site = Site(_resolve_route_name(self.login_url, entries))
-        for entry in entries:
+        page = site.login_path
+        for number, entry in enumerate(entries):
             route = entry.declared
             if isinstance(route, SignInRoute):
-                site._open(entry.path, entry.methods, route.opening)
                 route.taken_methods = _methods_of_own_routes(entry.path, entries)
+                opening = route.opening
             elif getattr(entry.endpoint, "_is_forward_auth", False):
-                site._open(entry.path, entry.methods, Opening.FORWARD_AUTH)
+                opening = Opening.FORWARD_AUTH
+            elif page is not None and entry.path.rstrip("/") == page.rstrip("/"):
+                # The router redirects between the two spellings.
+                opening = Opening.SIGN_IN
+            else:
+                continue
+            # To open the path of a route that is never reached would open the catch-all before it.
+            methods = entry.methods - _methods_of_catch_alls(entry.path, entries[:number])
+            if opening is Opening.FORWARD_AUTH and not methods:
+                raise ConfigError(
+                    f"{entry.path}: an earlier route takes this path. Add forward_auth before it."
+                )
+            is_ours = opening is not Opening.SIGN_IN or isinstance(route, SignInRoute)
+            site._open(entry.path, methods if is_ours else methods & set(PAGE_METHODS), opening)
         return site
 
     def _open(self, path: str, methods: Iterable[str], opening: Opening) -> None:
@@ -123,3 +139,7 @@ def _methods_of_own_routes(path: str, entries: list[RouteEntry]) -> frozenset[st
         if entry.path == path and not isinstance(entry.declared, SignInRoute)
         for method in entry.methods
     )
+
+
+def _methods_of_catch_alls(path: str, entries: list[RouteEntry]) -> frozenset[str]:
+    return frozenset(method for entry in entries if entry.catches(path) for method in entry.methods)

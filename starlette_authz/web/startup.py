@@ -9,7 +9,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from ..base.errors import ConfigError
 from .gate import Gate
 from .guards import check_guards
-from .route_table import middleware_of, routes_of, walk_mounted_apps, walk_routes
+from .openapi import mark_protected_operations
+from .route_table import layers, middleware_of, routes_of, walk_mounted_apps, walk_routes
 from .site import Site, move_sign_in_routes_back
 
 log = logging.getLogger("starlette_authz")
@@ -27,14 +28,27 @@ def check_app(app: ASGIApp, outer_app: object, gate: Gate) -> Site:
         for each in (app, outer_app, *(mounted for _, mounted in walk_mounted_apps(routes))):
             if any(middleware_of(each, SessionMiddleware)):
                 raise ConfigError(SECOND_SESSION)
+    # Guards in a mounted app with an Auth of its own answer to that one.
+    foreign = tuple(
+        f"{path}/" for path, mounted in walk_mounted_apps(routes) if _has_other_auth(mounted, gate)
+    )
     for entry in walk_routes(routes):
-        check_guards(entry, gate)
+        if not entry.path.startswith(foreign):
+            check_guards(entry, gate)
     if isinstance(routes, list):
         move_sign_in_routes_back(routes)
     gate.site = gate.declared_site.with_routes(routes)
+    # Mounts may have come after `install`, and an app that adds the middleware by hand never calls it.
+    mark_protected_operations(outer_app if routes_of(outer_app) is routes else app, gate)
     for warning in gate.rules.warnings() if gate.rules else ():
         log.warning("%s", warning)
     return gate.site
+
+
+def _has_other_auth(app: object, gate: Gate) -> bool:
+    entries = [entry for layer in layers(app) for entry in getattr(layer, "user_middleware", ())]
+    holders = [*layers(app), *(entry.kwargs.get("auth") for entry in entries)]
+    return any(getattr(holder, "_gate", gate) is not gate for holder in holders)
 
 
 async def run_lifespan(

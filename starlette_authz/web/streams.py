@@ -10,7 +10,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Message
 from starlette.websockets import WebSocketDisconnect
 
-from ..base.errors import Unavailable
+from ..base.errors import AuthzError
 from ..sessions.logins import Logins
 from ..sessions.ticket import Login
 from .responding import POLICY_VIOLATION, TRY_AGAIN_LATER
@@ -70,14 +70,18 @@ class Stream:
         return True
 
     def is_still_admitted(self) -> bool:
-        """Ask the rules and the role guards again, as roles can be taken away while a stream is open."""
+        """Ask the rules and the guards again, as rights can be taken away while a stream is open."""
         visit, gate, user = self.visit, self.visit.gate, self.login.user
         decision = gate.decide_url(
             visit.site, user, visit.method, visit.path, visit.address, visit.connection
         )
-        return bool(decision) and all(gate.roles.holds_any(user, roles) for roles in visit.role_guards)
+        return bool(decision) and all(guard(user) for guard in visit.guards)
 
     async def send(self, message: Message) -> None:
+        if message["type"].startswith("websocket.http.response"):
+            # An exception handler is answering a denial that came after the handshake.
+            await self.end(TRY_AGAIN_LATER if message.get("status") == 503 else POLICY_VIOLATION)
+            return
         if not self.has_ended and self.is_over():
             await self.end(POLICY_VIOLATION)
         if self.has_ended:
@@ -121,7 +125,7 @@ class Stream:
             return isinstance(error, StreamEnded | ClientDisconnect | WebSocketDisconnect)
         # Only our own cancellation: a server that is shutting down must still get its way.
         task = asyncio.current_task()
-        return self._has_cancelled and task is not None and task.cancelling() == int(task is self._task)
+        return self._has_cancelled and task is not None and task.cancelling() <= int(task is self._task)
 
     def finish(self) -> None:
         self.is_finished = True
@@ -184,7 +188,7 @@ class StreamWatcher:
     async def _feed_is_current(self) -> bool:
         try:
             await self._logins.revocations.ready()
-        except Unavailable:
+        except AuthzError:
             return False
         return True
 
@@ -193,7 +197,7 @@ class StreamWatcher:
             if stream.is_over() or not stream.is_still_admitted():
                 return POLICY_VIOLATION
             is_checked = feed_is_current and not stream.needs_recheck(self._logins, stream.visit.gate.clock())
-        except Unavailable:
+        except AuthzError:
             is_checked = False
         if is_checked:
             stream.unchecked_since = None
@@ -207,8 +211,9 @@ class StreamWatcher:
         try:
             async with slots:
                 survives = await stream.survives_recheck(self._logins, stream.visit.gate.clock())
-        except Unavailable:
+                survives = survives and stream.is_still_admitted()
+        except AuthzError:
             return
         stream.unchecked_since = None
-        if not survives or not stream.is_still_admitted():
+        if not survives:
             await stream.end(POLICY_VIOLATION)

@@ -22,7 +22,7 @@ async def issue_token(request: Request) -> Response:
             return _error(400, "unsupported_grant_type", "The only grant_type is password.")
         proof = await gate.authenticator.check_password(*credentials_in(fields), visit.address)
         login = await vouched_login(visit, proof._replace(source="token"), lasts=lifetime)
-        opened = await gate.logins.vault.issue(login._replace(fixed=True), "token", {})
+        opened = await gate.logins.issue(login._replace(fixed=True), "token", {})
     except BadForm as error:
         return _error(error.status, "invalid_request", error.detail)
     except Unavailable as error:

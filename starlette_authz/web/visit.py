@@ -1,14 +1,15 @@
 """What the package knows about one request, from its arrival to its last byte."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING
 
 from starlette.requests import HTTPConnection, Request
 from starlette.types import Message, Receive, Scope, Send
 
 from ..base.context import current_caller
+from ..base.decision import Decision
 from ..base.errors import ConfigError
-from ..base.user import GUEST
+from ..base.user import GUEST, User
 from ..sessions.data import SessionData
 from ..sessions.ticket import Login
 from ..sessions.vault import Opened
@@ -45,11 +46,10 @@ class Visit:
         self.user = GUEST
         self.login: Login | None = None
         self.opened: Opened | None = None  # the cookie or token behind `login`
-        self.twins: Sequence[Opened] = ()
         self.session: SessionData | None = None
         self.proof: Proof | None = None  # from `authenticate`, for the `login` that follows it
         self.outage: Unavailable | None = None  # the identity could not be read, and `user` is a stand-in
-        self.role_guards: tuple[frozenset[str], ...] = ()
+        self.guards: tuple[Callable[[User], Decision], ...] = ()  # passed, and asked again for a stream
 
         # What the start of the response has to act on.
         self.denial: Exception | None = None
@@ -96,7 +96,8 @@ class Visit:
             return send_with_changes(self, message)
         headers = message["headers"] = [*message.get("headers", ())]
         for name, value in headers:
-            if name == b"vary" or (name == b"content-type" and value[:17] == b"text/event-stream"):
+            # By length, which finds Vary and Content-Type in any letter case.
+            if len(name) == 4 or (len(name) == 12 and value[:17] == b"text/event-stream"):
                 return send_with_changes(self, message)
         headers.append(VARY_COOKIE)
         self.has_responded = True

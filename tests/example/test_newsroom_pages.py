@@ -122,4 +122,3 @@ def test_bad_input_gets_a_4xx_and_keeps_the_draft(newsroom, reader):
         assert edith.post(path, files={"title": b"a file"}).status_code == 400
     for name in ("", "x" * 61, "a\0b"):
         assert edith.post("/sections/43-town/rename", data={"name": name}).status_code == 422
-    assert edith.post("/devices/nothing/sign-out").status_code == 404

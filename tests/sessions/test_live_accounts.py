@@ -4,7 +4,7 @@ import pytest
 from starlette.responses import Response
 from starlette.routing import Route
 
-from starlette_authz import LoginFailed, User
+from starlette_authz import LoginFailed, MemoryStore, User
 from tests.support.apps import ADA, PASSWORD, Table, make_auth, make_client, sign_in, who
 
 CHANGES = {
@@ -94,3 +94,29 @@ def test_failing_user_store_is_a_503_that_signs_nobody_out(quick_kind, clock, mo
         broken.setattr(users, "accounts", None)
         assert client.get("/admin").status_code == 503
     assert client.get("/admin").status_code == 200
+
+
+def test_role_removed_while_the_password_is_checked_does_not_enter_the_login(quick_kind):
+    class Demoting(Table):
+        async def by_name(self, name):
+            account = await super().by_name(name)
+            demote(self)
+            return account
+
+    client = make_client(make_auth(users=Demoting(), **quick_kind))
+    assert sign_in(client).status_code == 303
+    assert client.get("/admin").status_code == 403
+
+
+@pytest.mark.parametrize(("change", "status"), [({"disabled": True}, 303), ({"user": User("1", "ada")}, 403)])
+def test_change_just_before_the_session_is_stored_applies(change, status):
+    users = Table()
+
+    class Slow(MemoryStore):
+        async def create_session(self, *arguments, **settings):
+            users.accounts["1"] = replace(users.accounts["1"], **change)
+            return await super().create_session(*arguments, **settings)
+
+    client = make_client(make_auth(users=users, store=Slow()))
+    sign_in(client)
+    assert client.get("/admin").status_code == status

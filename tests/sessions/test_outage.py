@@ -56,3 +56,10 @@ def test_session_ends_even_when_redis_is_full(redis_server):
     redis_server.ask("CONFIG", "SET", "maxmemory", 1)
     client.post("/logout")
     assert who(client, cookie) == ""
+
+
+def test_without_rules_no_path_is_known_to_be_open(redis_server):
+    client = make_client(make_auth(store=RedisStore(redis_server.url, timeout=5), rules=None))
+    sign_in(client)
+    redis_server.kill()
+    assert client.get("/").status_code == 503

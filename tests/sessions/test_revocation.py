@@ -135,6 +135,7 @@ def test_list_and_end_sessions(server_kind, clock):
     ]
     assert (listed[0].id, listed[0].issued_at) == (phone_id, clock())
     assert who(phone, phone_id) == ""
+    run(auth, auth.end_session(listed[1].id, user_id="2"))
     for session_id in ("", "{x}" * 9, "\x00" * 25, "a" * 25, phone_id):
         run(auth, auth.end_session(session_id))
     assert (who(phone), who(laptop)) == ("", "ada")

@@ -8,7 +8,7 @@ from starlette.middleware.sessions import SessionMiddleware
 from starlette.responses import Response
 from starlette.routing import Route
 
-from starlette_authz import MemoryStore
+from starlette_authz import MemoryStore, Unavailable
 from tests.support.apps import SECRET, client_of, make_app, make_auth, make_client, sign_in, who
 
 URL = "/open/session"
@@ -98,3 +98,15 @@ def test_tickets_leave_the_session_to_starlette():
     sign_in(client)
     assert list(client.post(URL, json={"a": 1}).cookies) == ["session"]
     assert (who(client), client.get(URL).json()) == ("ada", {"a": 1})
+
+
+def test_sign_in_that_the_store_refuses_loses_nothing(monkeypatch):
+    async def refuse(*arguments, **settings):
+        raise Unavailable("full")
+
+    store = MemoryStore()
+    client = make_client(make_auth(store=store))
+    client.post(URL, json={"cart": [1]})
+    monkeypatch.setattr(store, "create_session", refuse)
+    assert sign_in(client).status_code == 503
+    assert client.get(URL).json() == {"cart": [1]}

@@ -173,3 +173,10 @@ def test_responses_vary_by_cookie_and_a_reused_response_is_not_changed(quick_kin
     clock.advance(minutes=15)
     assert "set-cookie" in client.get("/open/x").headers
     assert [name for name, _ in shared.raw_headers] == [b"content-length"]
+
+
+def test_logout_ends_both_users_cookies(quick_kind):
+    client = make_client(make_auth(**quick_kind))
+    ada, bob = cookie_of(client), cookie_of(client, "bob")
+    client.post("/logout", headers={"cookie": f"authz={ada}; authz={bob}"})
+    assert who(client, ada) == who(client, bob) == ""

@@ -192,3 +192,10 @@ def test_websocket_handshake_is_refused(path):
     with client.websocket_connect(path) as socket:
         socket.send_text("hi")
         assert socket.receive_text() == "ada: hi"
+
+
+def test_on_denied_may_raise_an_http_error():
+    def hide(request, decision):
+        raise HTTPException(404)
+
+    assert make_client(make_auth(on_denied=hide)).get("/admin").status_code == 404

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from starlette_authz import BasicAuth, BearerTokens, HeaderLogin
+from starlette_authz import BasicAuth, BearerTokens, HeaderLogin, Rules, allow, deny
 from tests.support.apps import PASSWORD, Table, client_of, make_auth, make_client, sign_in, who
 
 ALL = [BearerTokens(), BasicAuth(), HeaderLogin()]
@@ -167,3 +167,10 @@ def test_one_throttle_covers_every_way_in():
     assert [(each.status_code, "retry-after" in each.headers) for each in attempts(PASSWORD)] == [
         (429, True)
     ] * 4
+
+
+@pytest.mark.parametrize("headers", [basic(), basic(password="wrong"), header_login()])
+def test_refused_address_learns_nothing_of_a_password(headers):
+    auth = make_auth(providers=ALL, rules=Rules([deny("/**", ips="192.0.2.*"), allow("/**")]))
+    response = make_client(auth, client=("192.0.2.1", 1)).get("/", headers=headers)
+    assert (response.status_code, "set-cookie" in response.headers) == (403, False)

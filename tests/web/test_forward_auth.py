@@ -6,7 +6,7 @@ import httpx2
 import pytest
 from starlette.routing import Route
 
-from starlette_authz import Rules, User, allow, deny
+from starlette_authz import Rbac, Rules, User, allow, deny, operation, role
 from starlette_authz.testing import login_as
 from tests.support.apps import make_auth, make_client, sign_in
 from tests.support.processes import Server, find_program, free_port
@@ -146,3 +146,9 @@ def test_behind_nginx_as_the_docs_configure_it(proxy_port):
     with untidied.getresponse() as response:
         assert response.status == 403
     untidied.close()
+
+
+def test_roles_follow_the_graph():
+    _, client = checker(rbac=Rbac([operation("read"), role("editor", ["read"]), role("admin", ["editor"])]))
+    sign_in(client)
+    assert ask(client, "/desk").headers["x-auth-roles"] == "admin,editor"

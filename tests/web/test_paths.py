@@ -184,3 +184,10 @@ def test_condition_gets_the_request_and_captures():
         403,
         403,
     ]
+
+
+@pytest.mark.parametrize(("login_url", "route"), [("/enter", "/enter/"), ("/enter/", "/enter")])
+def test_trailing_slash_on_the_login_page_is_no_loop(login_url, route):
+    app = Starlette(routes=[Route(route, ok)])
+    make_auth(users=None, login_url=login_url).install(app)
+    assert client_of(app).get("/desk", follow_redirects=True).text == "ok"

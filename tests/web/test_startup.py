@@ -1,4 +1,5 @@
 import contextlib
+import functools
 
 import pytest
 from fastapi import FastAPI
@@ -20,6 +21,7 @@ from starlette_authz import (
     RedisStore,
     Rules,
     allow,
+    operation,
     requires,
 )
 from tests.support.apps import SECRET, client_of, make_app, make_auth, make_client, ok, sign_in
@@ -189,3 +191,41 @@ def test_admitting_by_a_name_that_a_provider_supplies_is_warned_of(caplog):
     assert not caplog.text
     Auth(SECRET, providers=[provider("a")], rules=Rules([allow("/", users="root")]))
     assert "admit by role" in caplog.text
+
+
+def admin_only(endpoint):
+    return requires(roles="admin")(endpoint)
+
+
+def wrapped(endpoint):
+    return functools.wraps(endpoint)(lambda: endpoint())
+
+
+@pytest.mark.parametrize("between", [wrapped, lambda endpoint: endpoint])
+def test_own_decorator_above_the_route_is_caught_too(between):
+    app = FastAPI()
+    make_auth().install(app)
+
+    @admin_only
+    @between
+    @app.get("/open/secret")
+    def secret():
+        return "secret"
+
+    with pytest.raises(ConfigError, match="above the route decorator"):
+        client_of(app).get("/open/secret")
+
+
+def test_forward_auth_behind_a_catch_all_is_refused():
+    auth = make_auth()
+    app = make_app(auth)
+    app.add_route("/admin/check", auth.forward_auth)
+    with pytest.raises(ConfigError, match="earlier route"):
+        client_of(app).get("/admin/check")
+
+
+def test_mounted_app_with_its_own_auth_answers_for_its_guards():
+    inner_auth = make_auth(rules=None, rbac=Rbac([operation("edit")]))
+    inner = make_app(inner_auth, Route("/x", requires(permission="edit")(ok)))
+    response = make_client(make_auth(), Mount("/open/shop", inner)).get("/open/shop/x")
+    assert response.headers["location"] == "/open/shop/login?next=/open/shop/x"

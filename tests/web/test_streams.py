@@ -6,7 +6,18 @@ from starlette.responses import StreamingResponse
 from starlette.routing import Route, WebSocketRoute
 from starlette.websockets import WebSocketDisconnect
 
-from starlette_authz import BasicAuth, MemoryStore, RedisStore, User, requires
+from starlette_authz import (
+    Acl,
+    BasicAuth,
+    Decision,
+    MemoryStore,
+    Rbac,
+    RedisStore,
+    User,
+    operation,
+    requires,
+    role,
+)
 from starlette_authz.web import streams
 from tests.support.apps import (
     PASSWORD,
@@ -137,3 +148,38 @@ async def test_event_stream_ends_cleanly(quick_kind, clock, spec_version, is_bus
     assert not any(message["body"] for message in rest)
     assert rest[-1]["more_body"] is False
     assert is_busy or has_cleaned_up.is_set()
+
+
+def test_logout_closes_a_socket_whose_cookie_has_idled_out(quick_kind, clock):
+    with make_client(make_auth(clock=clock, **quick_kind)) as client:
+        sign_in(client)
+        with client.websocket_connect("/socket") as socket:
+            clock.advance(hours=1)
+            client.post("/logout")
+            assert close_code(socket) == 1008
+
+
+def test_denial_after_the_handshake_closes_the_socket():
+    async def late(websocket):
+        await websocket.accept()
+        Decision(False, "no").enforce()
+
+    client = make_client(make_auth(), WebSocketRoute("/late", late))
+    sign_in(client)
+    with client.websocket_connect("/late") as socket:
+        assert close_code(socket) == 1008
+
+
+@pytest.mark.parametrize("guard", [{"permission": "watch"}, {"action": "watch", "on": "wire"}])
+def test_socket_closes_when_a_permission_is_taken_away(guard):
+    rbac = Rbac([operation("watch"), role("viewer", ["watch"])])
+    acl = Acl(rbac)
+    with make_client(make_auth(acl=acl), WebSocketRoute("/live", requires(**guard)(echo))) as client:
+        client.portal.call(rbac.assign, "1", "viewer")
+        client.portal.call(acl.add, "wire")
+        client.portal.call(lambda: acl.allow("watch", on="wire", role="viewer"))
+        sign_in(client)
+        with client.websocket_connect("/live") as socket:
+            assert_open(socket)
+            client.portal.call(rbac.revoke, "1", "viewer")
+            assert close_code(socket) == 1008
