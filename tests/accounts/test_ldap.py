@@ -161,6 +161,15 @@ async def test_refused_start_tls_never_falls_back_to_clear_text(tmp_path):
         assert " BIND " not in server.output()
 
 
+async def test_a_referral_is_not_followed(slapd, tmp_path):
+    referring, config = make_slapd(tmp_path, tls=False), tmp_path / "slapd.conf"
+    config.write_text(f"referral {slapd.url}\n{config.read_text()}")
+    before = slapd.output().count("ACCEPT")
+    with referring:
+        assert "with referral" in await outage(directory(referring.url, base_dn="dc=elsewhere"))
+    assert slapd.output().count("ACCEPT") == before
+
+
 def test_other_machines_get_tls_by_default():
     addresses = read_addresses("ldap://a.example, ldaps://b.example/, ldap://[::1]:10389", None)
     assert addresses == [("a.example", 389, "start_tls"), ("b.example", 636, "ldaps"), ("::1", 10389, "none")]

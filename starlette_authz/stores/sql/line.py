@@ -22,6 +22,7 @@ class Line:
     async def turn(self, deadline: float) -> AsyncIterator[float]:
         """Wait for a place and yield the loop's time at which to give up. Or raise `TimeoutError`."""
         arrived_at = self._loop.time()
+        timer: asyncio.TimerHandle
 
         def due() -> float:
             return min(max(arrived_at, self._moved_at), arrived_at + LONGEST_WAIT) + deadline
