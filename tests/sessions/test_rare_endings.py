@@ -81,3 +81,13 @@ async def test_earlier_revocation_that_arrives_late_revives_nothing(clock):
         await auth.logout_everywhere("1")
     await store.publish(earlier, now=clock())
     assert who(make_client(make_auth(**shared)), cookie) == ""
+
+
+@pytest.mark.parametrize("sessions", ["ticket", "server"])
+async def test_signing_out_again_with_a_dead_cookie_adds_nothing_to_the_feed(sessions, clock):
+    store = MemoryStore()
+    client = make_client(make_auth(store=store, sessions=sessions, clock=clock))
+    headers = {"cookie": f"authz={new_cookie(client)}"}
+    for _ in range(4):
+        assert client.post("/logout", headers=headers).status_code == 303
+    assert len((await store.read_feed("", now=clock())).notices) == 1

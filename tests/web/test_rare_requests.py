@@ -5,12 +5,13 @@ import html
 import re
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 
 import pytest
 from starlette.routing import Mount, Route, WebSocketRoute
 from starlette.websockets import WebSocketDisconnect
 
-from starlette_authz import BasicAuth, BearerJwt, Rbac, Rules, User, deny, requires, role
+from starlette_authz import BasicAuth, BearerJwt, Rbac, Rules, User, allow, deny, requires, role
 from tests.support.apps import (
     PASSWORD,
     SECRET,
@@ -24,6 +25,12 @@ from tests.support.apps import (
     sign_in,
 )
 from tests.support.processes import wait_until
+
+
+def close_code(socket):
+    """Return None while the socket still echoes, so that one that stays open cannot hang a test."""
+    socket.send_text("ping")
+    return socket.receive().get("code")
 
 
 def jwt_client(issuer, clock, *routes):
@@ -127,17 +134,42 @@ def test_message_that_comes_after_a_sign_out_never_reaches_the_endpoint():
 
 @pytest.mark.parametrize("path", ["/admin/live", "/live"])
 def test_busy_socket_closes_when_its_role_is_taken_away(path):
-    def close_code():
-        socket.send_text("ping")
-        return socket.receive().get("code")
-
     users = Table()
     auth = make_auth(users=users)
     routes = WebSocketRoute("/admin/live", echo), WebSocketRoute("/live", requires(roles="admin")(echo))
     with make_client(auth, *routes) as client:
         sign_in(client)
         with client.websocket_connect(path) as socket:
-            assert close_code() is None
+            assert close_code(socket) is None
             users.accounts["1"] = replace(users.accounts["1"], user=User("1", "ada"))
             client.portal.call(auth.refresh_user, "1")
-            assert wait_until(close_code) == 1008
+            assert wait_until(lambda: close_code(socket)) == 1008
+
+
+def test_proxy_is_told_of_an_outage_unless_the_path_is_open_to_everyone(clock):
+    def ask(uri):
+        return client.get("/auth/check", headers={"x-forwarded-uri": uri, "x-forwarded-method": "GET"})
+
+    users = Table()
+    rules = Rules([allow("/open"), allow("/guests", users="?"), allow("/desk", users="@")])
+    auth = make_auth(users=users, rules=rules, clock=clock)
+    client = make_client(auth, Route("/auth/check", auth.forward_auth))
+    sign_in(client)
+    users.accounts = None
+    clock.advance(minutes=15)
+    assert [ask(uri).status_code for uri in ("/desk", "/guests", "/open")] == [503, 503, 200]
+    assert ask("/open").headers["x-auth-user"] == ""
+
+
+def test_sign_out_reaches_a_socket_whose_idle_login_is_no_longer_stored(quick_kind, clock):
+    with make_client(make_auth(clock=clock, **quick_kind)) as client:
+        sign_in(client)
+        key = client.get("/").json()["ticket"]
+        with client.websocket_connect("/socket") as socket:
+            if store := quick_kind["store"]:
+                # As Redis does when the key expires.
+                assert client.portal.call(partial(store.delete_session, key, user_id="1"))
+            clock.advance(hours=1)
+            assert close_code(socket) is None
+            client.post("/logout")
+            assert wait_until(lambda: close_code(socket)) == 1008
