@@ -60,15 +60,16 @@ async def requests_to(app, count, *, at_once=1, first_time=False):
     async def send(message):
         assert message.get("status", 200) == 200, message
 
-    async def one_client(scopes):
-        while scopes:
-            await app(scopes.pop(), receive, send)
+    async def one_client(cookies):
+        # Each scope is made just before its request, as a server does. The bare app pays for that too.
+        for cookie in cookies:
+            await app(scope_of(f"{PATH}{next(_serial)}", cookie), receive, send)
 
     async def run_round():
-        cookies = await sign_in(app, count) if first_time else itertools.cycle(known)
-        scopes = [scope_of(f"{PATH}{next(_serial)}", each) for each in itertools.islice(cookies, count)]
+        source = await sign_in(app, count) if first_time else itertools.cycle(known)
+        cookies = itertools.islice(source, count)
         started = time.perf_counter()
-        await asyncio.gather(*(one_client(scopes) for _ in range(at_once)))
+        await asyncio.gather(*(one_client(cookies) for _ in range(at_once)))
         return (time.perf_counter() - started) / count * 1e6
 
     return run_round

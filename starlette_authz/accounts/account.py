@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
 from ..base.errors import AuthzError, ConfigError
+from ..base.text import encode_text
 from ..base.user import User
-from .text import encode_text
 
 Refusal = Literal["name_taken", "unknown_user", "already_linked", "bad_name", "bad_password", "bad_link"]
 

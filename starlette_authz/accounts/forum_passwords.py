@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Collection
 
+from ..base.text import encode_text
 from .hash_formats import matches
-from .text import encode_text
 
 PHP_WHITESPACE = " \t\n\r\0\x0b"
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..base.arguments import Names, read_names
 from ..base.errors import ConfigError
-from .text import encode_text
+from ..base.text import encode_text
 
 BCRYPT_MAX_BYTES = 72
 

@@ -5,12 +5,12 @@ from contextlib import suppress
 from typing import cast
 
 from ..base.errors import ConfigError, LoginFailed
+from ..base.text import encode_text
 from ..base.user import User
 from .account import Account, AccountError, LinkStore, Proof, UserStore, password_stamp
 from .lookup import ask_store
 from .names import is_link, is_name
 from .provider import OutsideIdentity, OutsideProvider
-from .text import encode_text
 
 
 def check_can_link(users: UserStore | None, provider: OutsideProvider) -> None:

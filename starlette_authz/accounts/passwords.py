@@ -5,13 +5,12 @@ import re
 import time
 from collections.abc import Callable, Collection
 
+from ..base.text import encode_text
 from .account import AccountError
 from .hash_formats import find_format, matches
 from .hash_pool import hash_pool
-from .names import MAX_NAME_LENGTH
-from .text import encode_text
 
-__all__ = ["MAX_NAME_LENGTH", "MAX_PASSWORD_LENGTH", "PasswordChecker", "hash_password", "needs_upgrade"]
+__all__ = ["MAX_PASSWORD_LENGTH", "PasswordChecker", "hash_password", "needs_upgrade"]
 
 MAX_PASSWORD_LENGTH = 1024
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..base.bounded import BoundedCache
+from ..base.text import encode_text
 from .account import Proof
 from .provider import OutsideIdentity, OutsideProvider
-from .text import encode_text
 
 LIFETIME = 60
 MAX_ENTRIES = 10_000

@@ -12,9 +12,9 @@ from time import monotonic
 from typing import NamedTuple
 
 from ..base.errors import LoginFailed, Unavailable
+from ..base.text import encode_text
 from .counters import Count, CounterStore
 from .names import name_key
-from .text import encode_text
 from .turns import Turns
 
 WINDOW = 15 * 60

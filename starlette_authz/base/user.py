@@ -83,7 +83,7 @@ class User(BaseUser):
 def restore_user(user_id: str, name: str, roles: tuple[str, ...], data: Mapping[str, Any]) -> User:
     """Rebuild a user from values that `User` has checked before. `data` must be frozen."""
     user = object.__new__(User)
-    vars(user).update(id=user_id, name=name, roles=roles, data=data)
+    object.__setattr__(user, "__dict__", {"id": user_id, "name": name, "roles": roles, "data": data})
     return user
 
 

@@ -4,6 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from ..base.text import encode_text
+
 MAX_SESSION_BYTES = 64 * 1024
 
 _encode_json = json.JSONEncoder(separators=(",", ":")).encode
@@ -30,7 +32,7 @@ class SessionData(dict[str, Any]):
                 encoded[name] = _encode_json(value).encode()
             except TypeError as error:
                 raise TypeError(f"request.session[{name!r}] must be a JSON value: {error}") from None
-            size += len(name.encode("utf-8", "surrogatepass")) + len(encoded[name])
+            size += len(encode_text(name)) + len(encoded[name])
         if size > MAX_SESSION_BYTES:
             raise OverflowError(f"request.session holds {size} bytes; the limit is {MAX_SESSION_BYTES}")
         return encoded

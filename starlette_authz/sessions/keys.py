@@ -1,6 +1,7 @@
 """The app's secret keys, and what is signed and encrypted with them."""
 
 import base64
+import binascii
 import hmac
 import os
 from collections.abc import Sequence
@@ -13,10 +14,13 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from itsdangerous.signer import Signer, SigningAlgorithm
 
 from ..base.errors import ConfigError
+from ..base.text import encode_text
 
 MIN_SECRET_LENGTH = 32
 NONCE_BYTES = 12
 ENCRYPTED, READABLE = b"e", b"p"
+_TO_URL_SAFE = bytes.maketrans(b"+/", b"-_")
+_FROM_URL_SAFE = bytes.maketrans(b"-_", b"+/")
 
 
 class Keyring:
@@ -31,7 +35,7 @@ class Keyring:
                     f"Auth: {which} must be a string of {MIN_SECRET_LENGTH} or more characters. "
                     "Make one with `starlette-authz new-secret`."
                 )
-        self._secrets = [str(secret).encode("utf-8", "surrogatepass") for secret in secrets]
+        self._secrets = [encode_text(str(secret)) for secret in secrets]
         self._tag_keys = self.derive("tag")
 
     def derive(self, purpose: str) -> list[bytes]:
@@ -81,10 +85,13 @@ class Sealer:
         """Return the payload, or None unless one of the keys sealed exactly these bytes."""
         body, _, signature = sealed.rpartition(b".")
         for signer, cipher in self._keys:
-            # `Signer.unsign` decodes the signature first, and so accepts several spellings of it.
-            if not hmac.compare_digest(signer.get_signature(body), signature):
+            # Compared as text. `Signer.unsign` decodes the signature first, and so accepts several spellings.
+            digest = signer.algorithm.get_signature(b"", body)
+            if not hmac.compare_digest(
+                binascii.b2a_base64(digest).translate(_TO_URL_SAFE, b"=\n"), signature
+            ):
                 continue
-            payload = base64.urlsafe_b64decode(body[1:] + b"==")
+            payload = binascii.a2b_base64(body[1:].translate(_FROM_URL_SAFE) + b"==")
             if body.startswith(READABLE):
                 return payload
             try:

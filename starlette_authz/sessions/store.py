@@ -10,6 +10,8 @@ import hashlib
 from collections.abc import Collection, Mapping
 from typing import NamedTuple, Protocol
 
+from ..base.text import encode_text
+
 SHARD_LENGTH = 3
 
 
@@ -18,7 +20,7 @@ def shard_of(user_id: str) -> str:
 
     They let a cluster keep one user's sessions on one node, where one script can count and evict them.
     """
-    digest = hashlib.sha256(user_id.encode("utf-8", "surrogatepass")).digest()
+    digest = hashlib.sha256(encode_text(user_id)).digest()
     return base64.urlsafe_b64encode(digest[:3])[:SHARD_LENGTH].decode()
 
 

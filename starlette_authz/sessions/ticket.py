@@ -111,12 +111,13 @@ def encode_login(login: Login, *, with_id: bool) -> bytes:
 def decode_login(payload: bytes, login_id: str = "") -> Login | None:
     """Return the login, or None for a damaged record or another version's."""
     try:
-        fields = _decode_json(payload.decode())[0]
-        version, own_id, user_id, name, roles, data, start, issued, expires, ends, source, flags = fields[:12]
-        cookie_path, provider_roles, password_tag, generation, revision, address, browser = fields[12:]
+        (
+            version, own_id, user_id, name, roles, data, start, issued, expires, ends, source, flags,
+            cookie_path, provider_roles, password_tag, generation, revision, address, browser,
+        ) = _decode_json(payload.decode())[0]  # fmt: skip
         if version != VERSION:
             return None
-        return Login(
+        fields = (
             login_id or own_id,
             restore_user(user_id, name, tuple(roles), freeze(data) if data else EMPTY) if user_id else GUEST,
             start / 1000,
@@ -135,6 +136,8 @@ def decode_login(payload: bytes, login_id: str = "") -> Login | None:
             address,
             browser,
         )
+        # Skips the generated constructor, which is slow over 17 arguments.
+        return tuple.__new__(Login, fields)
     except (ValueError, TypeError, KeyError):
         return None
 

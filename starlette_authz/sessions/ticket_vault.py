@@ -2,7 +2,6 @@
 
 import secrets
 from collections.abc import Callable, Mapping
-from time import monotonic
 
 from ..base.bounded import BoundedCache
 from .keys import Keyring, Sealer
@@ -47,22 +46,12 @@ class TicketVault:
                 cache.put(value, opened)
         return opened
 
-    def is_surely_standing(self, login: Login) -> bool:
-        """Whether a current feed shows the login neither revoked nor due for a reload."""
-        feed = self._revocations
-        if feed.follower is not None and monotonic() >= feed.follower.fresh_until:
-            return False
-        user_id = login.user.id
-        if user_id in feed.signed_out_users or user_id in feed.changed_users:
-            return not self._is_revoked(login) and not self.pending_reload(login)
-        return login.id not in feed.ended_logins
-
     async def open(self, value: bytes, carrier: Carrier) -> Opened | None:
         opened = self.unseal(value, carrier)
         if opened is None or self._clock() >= opened.login.expires_at:
             return None
         await self._revocations.ready()
-        return None if self._is_revoked(opened.login) else opened
+        return None if self.is_revoked(opened.login) else opened
 
     async def prepare(self, login: Login) -> Login:
         feed = self._revocations
@@ -81,7 +70,7 @@ class TicketVault:
 
     async def renew(self, opened: Opened, renewed: Login) -> bytes | None:
         await self._revocations.ready()
-        if self._is_revoked(renewed):
+        if self.is_revoked(renewed):
             return None
         return self._sealers["cookie"].seal(encode_login(renewed, with_id=True))
 
@@ -91,7 +80,7 @@ class TicketVault:
 
     async def end_cookie(self, value: bytes) -> None:
         opened = self.unseal(value, "cookie")
-        if opened is not None and self._clock() < opened.login.ends_at and not self._is_revoked(opened.login):
+        if opened is not None and self._clock() < opened.login.ends_at and not self.is_revoked(opened.login):
             await self.end(opened.login)
 
     async def end_all(self, user_id: str) -> None:
@@ -109,9 +98,9 @@ class TicketVault:
         return stamp if stamp > login.revision else 0
 
     async def has_survived_sign_out(self, login: Login) -> bool:
-        return not self._is_revoked(login)
+        return not self.is_revoked(login)
 
-    def _is_revoked(self, login: Login) -> bool:
+    def is_revoked(self, login: Login) -> bool:
         feed = self._revocations
         return login.id in feed.ended_logins or feed.signed_out_users.get(login.user.id, 0) > login.generation
 

@@ -4,8 +4,8 @@ import json
 import secrets
 from collections.abc import Collection, Mapping
 
-from ..accounts.text import encode_text
 from ..base.errors import Unavailable
+from ..base.text import encode_text
 from ..sessions.store import FeedPage, Notice
 
 FEED_PAGE = 500

@@ -5,7 +5,8 @@ from starlette.formparsers import MultiPartException
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Message
 
-from ..accounts.passwords import MAX_NAME_LENGTH, MAX_PASSWORD_LENGTH
+from ..accounts.names import MAX_NAME_LENGTH
+from ..accounts.passwords import MAX_PASSWORD_LENGTH
 
 MAX_FORM_BYTES = 32 * 1024
 MAX_FORM_FIELDS = 32

@@ -42,17 +42,17 @@ class AuthMiddleware:
         self._site: Site | None = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        gate, kind = self._gate, scope["type"]
+        app, gate, kind = self.app, self._gate, scope["type"]
         if kind != "http" and kind != "websocket":
             if kind == "lifespan":
-                await run_lifespan(self.app, scope, receive, send, gate, partial(self._check_app, scope))
+                await run_lifespan(app, scope, receive, send, gate, partial(self._check_app, scope))
             else:
-                await self.app(scope, receive, send)
+                await app(scope, receive, send)
             return
         outer = scope.get(SCOPE_KEY)
         if outer is not None and outer.gate is gate:
             # Installed on a mounted app too. The rules speak of the outer paths, and have been applied.
-            await self.app(scope, receive, send)
+            await app(scope, receive, send)
             return
         site = self._site or self._check_app(scope)
         visit = scope[SCOPE_KEY] = Visit(gate, site, scope, receive, send)
@@ -78,9 +78,9 @@ class AuthMiddleware:
                 if not decision._allowed:
                     refusal = await denial_response(visit, decision)
             if refusal is not None:
-                await refuse(visit, refusal, self.app)
+                await refuse(visit, refusal, app)
                 return
-            await self.app(scope, receive, visit.send)
+            await app(scope, receive, visit.send)
             if visit.session is not None:
                 await save_late_changes(visit)
         except BaseException as error:

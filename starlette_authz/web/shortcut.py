@@ -3,7 +3,8 @@
 from time import monotonic
 
 from ..base.bounded import BoundedCache
-from ..base.user import GUEST
+from ..base.user import GUEST, User
+from ..sessions.ticket import Login
 from ..sessions.ticket_vault import TicketVault
 from ..sessions.vault import CACHE_ENTRIES, Opened
 from .credentials import NO_CREDENTIALS, Credentials
@@ -12,43 +13,51 @@ from .visit import Visit
 
 MAX_CACHED_HEADER = 2048
 
-# The ticket, its `request.auth`, and the time at which it expires or is due for renewal.
-Known = tuple[Opened, Credentials, float]
+# A ticket taken apart for quick reading, and the time at which it expires or is due for renewal.
+Known = tuple[Opened, Login, User, Credentials, float]
 
 
 class Shortcut:
     """It never refuses. When anything is in doubt it declines, and the request goes the long way."""
 
     def __init__(self, gate: Gate, vault: TicketVault) -> None:
-        self._gate = gate
         self._vault = vault
-        self._logins = gate.logins
+        self._clock = gate.clock
+        self._cookie = gate.cookie
+        self._feed = feed = gate.logins.revocations
+        self._followers = (*gate.policy_followers, *([feed.follower] if feed.follower else []))
+        self._renew_after = gate.logins.lifetime.renew_after
+        self._binds_to_address = gate.logins.bind_to_address
         # Only parsing and cryptography are cached. Expiry and revocation are tested every time.
         self._by_header: BoundedCache[bytes, Known] = BoundedCache(CACHE_ENTRIES)
 
     def identify(self, visit: Visit) -> bool:
         """Return whether the visit now has its user."""
-        gate, scope = self._gate, visit.scope
-        for follower in gate.policy_followers:
+        for follower in self._followers:
             if monotonic() >= follower.fresh_until:
                 return False
+        scope = visit.scope
         known = self._by_header.get(visit.cookie_header)
         if known is None:
-            values = visit.cookie_values
+            values = self._cookie.values_in(visit.cookie_header)
             if not values:
                 scope["user"], scope["auth"] = GUEST, NO_CREDENTIALS
                 return True
             known = self._learn(visit.cookie_header, values)
             if known is None:
                 return False
-        opened, credentials, quiet_until = known
-        login = opened.login
-        if gate.clock() >= quiet_until or not self._vault.is_surely_standing(login):
+        opened, login, user, credentials, quiet_until = known
+        feed, clock = self._feed, self._clock
+        if clock() >= quiet_until or login.id in feed.ended_logins:
             return False
-        if self._logins.bind_to_address and login.address != visit.address:
+        is_noticed = user.id in feed.signed_out_users or user.id in feed.changed_users
+        if is_noticed and (self._vault.is_revoked(login) or self._vault.pending_reload(login)):
             return False
-        visit.opened, visit.login = opened, login
-        visit.user = scope["user"] = login.user
+        if self._binds_to_address and login.address != visit.address:
+            return False
+        visit.opened = opened
+        visit.login = login
+        visit.user = scope["user"] = user
         scope["auth"] = credentials
         return True
 
@@ -57,8 +66,8 @@ class Shortcut:
         if opened is None:
             return None
         login = opened.login
-        quiet_until = min(login.expires_at, login.issued_at + self._logins.lifetime.renew_after)
-        known = opened, Credentials(login), quiet_until
+        quiet_until = min(login.expires_at, login.issued_at + self._renew_after)
+        known = opened, login, login.user, Credentials(login), quiet_until
         if len(header) <= MAX_CACHED_HEADER:
             self._by_header.put(header, known)
         return known

@@ -9,8 +9,8 @@ from starlette.requests import HTTPConnection, Request
 from starlette.responses import RedirectResponse, Response
 from starlette.routing import BaseRoute
 
+from ..accounts.names import MAX_NAME_LENGTH
 from ..accounts.oidc import Oidc
-from ..accounts.passwords import MAX_NAME_LENGTH
 from ..accounts.provider import OutsideIdentity, OutsideProvider
 from ..base.errors import ConfigError, LoginFailed, Unavailable
 from ..sessions.keys import Sealer

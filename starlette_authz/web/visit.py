@@ -84,8 +84,9 @@ class Visit:
         """The app's `send`. Not async, so that a message which needs nothing adds no coroutine."""
         if self.detour is not None:
             return self.detour(message)
+        send = self.raw_send
         if message["type"] != "http.response.start":
-            return self.raw_send(message)
+            return send(message)
         session = self.session
         if (
             self.denial
@@ -101,7 +102,7 @@ class Visit:
                 return send_with_changes(self, message)
         headers.append(VARY_COOKIE)
         self.has_responded = True
-        return self.raw_send(message)
+        return send(message)
 
 
 def visit_of(connection: HTTPConnection | None, asker: str) -> Visit:

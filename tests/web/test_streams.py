@@ -30,9 +30,12 @@ from tests.support.apps import (
     make_client,
     sign_in,
 )
+from tests.support.processes import wait_until
 
 
 def close_code(socket):
+    # Waiting in the test client's own queue would never end if the socket stayed open.
+    wait_until(lambda: socket._send_rx.statistics().current_buffer_used, what="the socket to close")
     with pytest.raises(WebSocketDisconnect) as closed:
         socket.receive_text()
     return closed.value.code

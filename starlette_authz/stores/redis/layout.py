@@ -17,8 +17,8 @@ import base64
 import hashlib
 import math
 
-from ...accounts.text import encode_text
 from ...base.errors import Unavailable
+from ...base.text import encode_text
 from ...sessions.store import StoredSession, shard_of
 from ..contents import pack_data, unpack_data
 

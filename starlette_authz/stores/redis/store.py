@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ...accounts.counters import Count
-from ...accounts.text import encode_text
 from ...base.arguments import Duration, read_seconds
 from ...base.errors import ConfigError
+from ...base.text import encode_text
 from ...sessions.store import FeedPage, Notice, StoredSession, shard_of
 from ..contents import FEED_PAGE, cursor_position, data_too_large, pack_notice, page_after
 from . import scripts

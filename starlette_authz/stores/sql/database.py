@@ -12,8 +12,8 @@ from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import OperationalError, SQLAlchemyError
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from ...accounts.text import encode_text
 from ...base.errors import ConfigError, Unavailable
+from ...base.text import encode_text
 from .engines import Engines, UrlOrEngine
 
 __all__ = ["DEFAULT_PREFIX", "Database", "UrlOrEngine"]

@@ -22,8 +22,8 @@ from sqlalchemy import (
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from ...accounts.counters import Count
-from ...accounts.text import encode_text
 from ...base.arguments import Duration, read_seconds
+from ...base.text import encode_text
 from ...sessions.store import FeedPage, Notice, StoredSession
 from ..contents import (
     FEED_PAGE,
