@@ -27,10 +27,10 @@ def load(size: int, folder: Path) -> RuleIndex:
     return index
 
 
-def time_decisions(index: RuleIndex, size: int, sections: int) -> float:
+def time_decisions(index: RuleIndex, size: int, sections: int, tail: str) -> float:
     """Return the microseconds for a role rule to admit a new path, with traffic on so many rules."""
     user = User("1", roles="staff")
-    paths = [f"/s{n * 7919 % sections * (size // sections)}/items/{n}" for n in range(REQUESTS)]
+    paths = [f"/s{n * 7919 % sections * (size // sections)}/items/{n}{tail}" for n in range(REQUESTS)]
     assert index.decide(user, "GET", paths[-1], None, None)
     started = time.process_time()
     for path in paths:
@@ -41,9 +41,13 @@ def time_decisions(index: RuleIndex, size: int, sections: int) -> float:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         indexes = {size: load(size, Path(folder)) for size in SIZES}
-    for title, limit in ((f"{SECTIONS_IN_USE} of the rules", SECTIONS_IN_USE), ("all rules", max(SIZES))):
+    for title, limit, tail in (
+        (f"{SECTIONS_IN_USE} of the rules", SECTIONS_IN_USE, ""),
+        ("all rules", max(SIZES), ""),
+        ("all rules, on paths deeper than the rule's folder", max(SIZES), "/edit"),
+    ):
         rounds = [
-            {size: time_decisions(index, size, min(size, limit)) for size, index in indexes.items()}
+            {size: time_decisions(index, size, min(size, limit), tail) for size, index in indexes.items()}
             for _ in range(ROUNDS)
         ]
         best = {size: min(costs[size] for costs in rounds) for size in SIZES}

@@ -71,22 +71,27 @@ class PathIndex(Generic[T]):
             patterns.append(pattern)
         self._states: dict[frozenset[_Node], _State[T]] = {}
         self._start = self._state(_with_spans([self._root]))
+        # Folders such as that of `/static/**`, in which no pattern tells one name from another. A path
+        # directly in one needs no walk, and so touches far less of a large index's memory.
+        self._by_folder: dict[str, tuple[T, ...]] = {}
         self._prepare(patterns)
 
     def find(self, folded_path: str) -> tuple[T, ...]:
         """Return, in their first order, the items whose patterns may match a case-folded path."""
+        if found := self._by_folder.get(folded_path.rpartition("/")[0]):
+            return found
         state = self._start
         for segment in folded_path.split("/"):
             if not segment:
                 continue
-            if state.is_last:
-                break
             if segment in state.steps:
                 state = state.steps[segment]
             elif state.other is None or segment in self._words:
                 state = self._step(state, segment)
             else:
                 state = state.other
+            if state.is_last:
+                break
         return state.found
 
     def around(self, pattern: Pattern) -> tuple[T, ...]:
@@ -133,6 +138,17 @@ class PathIndex(Generic[T]):
             if self._room < reserve:
                 return
             self.find(_example(pattern) + "/*")
+            self._note_folder(pattern)
+
+    def _note_folder(self, pattern: Pattern) -> None:
+        state, folder = self._start, ""
+        for part in pattern.parts:
+            if isinstance(part, Span) or part.wildcards:
+                break
+            word = part.folded_texts[0]
+            state, folder = state.steps.get(word) or self._step(state, word), f"{folder}/{word}"
+        if state.is_last:
+            self._by_folder[folder] = state.found
 
     def _step(self, state: _State[T], segment: str) -> _State[T]:
         target = self._state(_with_spans(n for node in state.nodes for n in node.follow(segment)))

@@ -46,11 +46,14 @@ class RuleIndex:
         """Return the decision of the first rule that matches, or the default."""
         folded = path.casefold()
         is_tidy = "\\" not in path and "//" not in path
-        is_simple = is_tidy and self._crowds is None
-        for entry in self._paths.find(folded) if is_simple else self._candidates(folded, user, address):
+        if is_tidy and self._crowds is None:
+            candidates: Sequence[Entry] = self._paths.find(folded)
+        else:
+            candidates = self._candidates(folded, user, address)
+        for entry in candidates:
             if entry.methods is not None and method not in entry.methods:
                 continue
-            if entry.is_for is not None and not entry.is_for(user):
+            if (is_for := entry.is_for) is not None and not is_for(user):
                 continue
             if is_tidy and entry.is_plain and folded == path:
                 return entry.decision
