@@ -132,6 +132,8 @@ def parse_xml(text: str, path: FilePath) -> XmlElement:
     parser.StartDoctypeDeclHandler = doctype
     try:
         parser.Parse(text, True)
+    except UnicodeEncodeError:
+        raise ConfigError(f"{path}: holds half of a surrogate pair. Save it as UTF-8.") from None
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
         raise ConfigError(

@@ -161,8 +161,8 @@ def read_pattern(text: str, place: str) -> Pattern:
     pieces = split_path(text)
     if "\\" in text or CONTROL_CHARACTER.search(text) or {"", ".", ".."}.intersection(pieces):
         raise ConfigError(f"{place} has a backslash, control character, '//' or dot segment. Take it out.")
-    if "?" in text:
-        raise ConfigError(f"{place} has a '?'. Rules never see the query; use '*' for any text in a segment.")
+    if "=" in text.partition("?")[2]:
+        raise ConfigError(f"{place} has a query, which rules never see. Take it out, and test it in when=.")
     parts: list[Part] = []
     for number, piece in enumerate(pieces, 1):
         if piece == "**":

@@ -33,13 +33,11 @@ class Rule:
     ) -> None:
         self._effect = effect
         self._origin = origin
-        self._patterns = _read_paths(paths, origin)
+        self._patterns = _read_paths(paths, origin, may_refuse=effect != "allow")
         # Arguments as they were written. An empty one was left out.
         self._users = _read_list(users, f"{origin}: users")
         self._roles = _read_list(roles, f"{origin}: roles")
-        self._methods = tuple(
-            _read_method(method, origin) for method in _read_list(methods, f"{origin}: methods")
-        )
+        self._methods = _read_methods(methods, origin)
         self._ips = _read_list(ips, f"{origin}: ips")
         self._match = match
         self._subject = read_subject(self._users, self._roles, match, origin)
@@ -119,13 +117,20 @@ def _caller() -> str:
     return f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else "an unknown place"
 
 
-def _read_paths(paths: Iterable[Names], origin: str) -> tuple[Pattern, ...]:
+def _read_paths(paths: Iterable[Names], origin: str, *, may_refuse: bool) -> tuple[Pattern, ...]:
     patterns: list[Pattern] = []
     for value in paths:
         found = read_patterns(value, origin)
         if not found:
             raise ConfigError(f"{origin}: the list of paths is empty. Write '/**' for every path.")
         patterns += found
+    # Meant as a wildcard or as a query, it would leave open what the rule was written to close.
+    for pattern in patterns:
+        if may_refuse and "?" in pattern.text:
+            raise ConfigError(
+                f"{origin}: the path {pattern.text!r} has a '?', which is no wildcard, and rules never see "
+                "the query. Use '*' for any text in a segment."
+            )
     return tuple(patterns) or (read_pattern("/**", origin),)
 
 
@@ -138,6 +143,11 @@ def _read_list(value: Names | None, place: str) -> tuple[str, ...]:
         if CONTROL_CHARACTER.search(name):
             raise ConfigError(f"{place} holds a control character in {name!r}. Write a backslash twice.")
     return names
+
+
+def _read_methods(value: Names | None, origin: str) -> tuple[str, ...]:
+    texts = _read_list(value, f"{origin}: methods")
+    return () if texts == ("*",) else tuple(_read_method(text, origin) for text in texts)
 
 
 def _read_method(text: str, origin: str) -> str:

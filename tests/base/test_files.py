@@ -75,6 +75,7 @@ def test_xml_names_lose_their_prefix_and_letter_case(save):
         (read_xml, '<!DOCTYPE a SYSTEM "a.dtd"><a b="&c;"/>', ":1: has a DOCTYPE"),
         (read_xml, '<a b="1" B="2"/>', ":1: <a> has one attribute twice"),
         (read_xml, '<?xml version="1.0" encoding="rot13"?><a/>', ":1: the encoding 'rot13' is unknown"),
+        (read_xml, '<?xml version="1.0" encoding="utf-7"?><a b="+2AA-"/>', ": holds half of a surrogate"),
         (read_xml, "<a>" * (MAX_DEPTH + 1), ":1: is nested too deeply"),
         (read_toml, "a = 1\nb =\n", ":2: not valid TOML"),
         (read_toml, 'a = 1\nb = "open', ":2: not valid TOML"),

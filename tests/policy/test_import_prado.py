@@ -48,6 +48,7 @@ def test_a_pages_folder_is_a_site_and_names_the_file_that_it_left_out(tmp_path):
     assert [allows(imported.rules, path) for path in ("/Home", "/a/Home")] == [True, False]
     assert "application.xml: was not read" in imported.notes[0]
     assert not allows(Rules.from_file(tmp_path), "/Home")
+    assert "pages folder were not read" in import_rules(tmp_path / "application.xml").notes[0]
 
 
 def test_base_path_and_includes_without_rules_are_followed(tmp_path):

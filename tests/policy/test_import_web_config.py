@@ -81,7 +81,7 @@ def test_config_source_is_followed_in_any_letter_case(tmp_path):
         (asp('<allow users=""/>'), "needs users or roles"),
         (asp('<deny users="CORP\\*"/>'), "is no name"),
         (asp('<deny roles="*"/>'), "is no name"),
-        (asp('<deny users="*" verbs="*"/>'), "leave the argument out"),
+        (asp('<allow users="*" verbs="*"/>'), "matched no request"),
         (asp("<clear/>"), "not a rule here"),
         (asp('<allow users="a"><deny users="*"/></allow>'), "is inside <allow>"),
         (iis('<deny users="*"/>'), "not a rule here"),
@@ -114,6 +114,20 @@ def test_what_cannot_be_kept_is_refused_with_its_line(tmp_path, inner, message):
     write_site(tmp_path, {"site/web.config": config(inner), "outside.config": "<authorization/>"})
     with pytest.raises(ConfigError, match=rf"web\.config:2.*{re.escape(message)}"):
         Rules.from_file(tmp_path / "site/web.config")
+
+
+@pytest.mark.parametrize(
+    "inner", [asp('<deny users="?" verbs="*"/>'), iis('<add accessType="Deny" users="?" verbs="*"/>')]
+)
+def test_a_deny_of_starred_verbs_covers_all_and_is_reported(tmp_path, inner):
+    imported = import_rules(write_site(tmp_path, {"web.config": config(inner)}))
+    assert [allows(imported.rules, "/", user, "PUT") for user in (GUEST, BO)] == [False, True]
+    assert "denies every verb" in imported.notes[0]
+
+
+def test_the_rules_of_ftp_are_not_url_rules(tmp_path):
+    ftp = iis('<add accessType="Deny" users="*"/>').replace("webServer", "ftpServer")
+    assert allows(Rules.from_file(write_site(tmp_path, {"web.config": config(ftp)})), "/")
 
 
 def test_rules_below_a_lock_are_refused(tmp_path):

@@ -85,9 +85,35 @@ def test_a_name_that_looks_like_a_sign_is_only_a_name(sign):
     assert not allows(index, "/named")
 
 
+@pytest.mark.parametrize(("match", "expected"), [("any", [True, True, True]), ("all", [True, False, False])])
+def test_users_and_roles_together(match, expected):
+    index = index_of(allow(users="ada", roles="admin", match=match))
+    people = [ADA, User("3", "ada"), User("4", "cy", roles="admin")]
+    assert [allows(index, "/", user) for user in people] == expected
+    assert not allows(index, "/", BO)
+
+
 def test_get_covers_head_but_not_the_reverse():
     assert not allows(index_of(deny("/a", methods="get"), default="allow"), "/a", method="HEAD")
     assert not allows(index_of(allow("/a", methods="HEAD")), "/a", method="GET")
+
+
+def test_a_star_is_every_method():
+    assert not allows(index_of(deny(methods="*"), default="allow"), "/a", method="PURGE")
+
+
+def test_a_question_mark_in_an_allow_is_literal():
+    assert [allows(index_of(allow("/why?")), path) for path in ("/why?", "/whys", "/wh")] == [
+        True,
+        False,
+        False,
+    ]
+
+
+@pytest.mark.parametrize("other", ["/a/b/secret", "/**/secret", "/a/*/sec*", "/A/B/secret/**"])
+def test_a_rule_for_one_name_in_a_folder_is_not_passed_over(other):
+    index = index_of(deny(other), allow("/a/b/**"))
+    assert [allows(index, path) for path in ("/a/b/secret", "/a/b/secret/", "/a/b/x")] == [False, False, True]
 
 
 def test_only_refuses_others_on_its_own_methods_alone():
@@ -141,6 +167,7 @@ def test_the_request_is_built_only_for_a_condition_that_names_it():
     ("when", "path"),
     [
         pytest.param(lambda user: 1 / 0, "/1", id="raises"),
+        pytest.param(lambda user: asynchronous(user), "/1", id="gives-a-coroutine"),
         pytest.param(lambda request: True, "/1", id="no-request"),
         pytest.param(lambda id=0: id == 1, "/+1", id="not-of-its-type"),
         pytest.param(lambda id: True, "/" + "9" * 5000, id="too-many-digits"),
@@ -151,12 +178,14 @@ def test_a_condition_in_doubt_never_gives_access(when, path):
     assert not allows(index_of(deny("/{id:int}", when=when), default="allow"), path)
 
 
-def test_a_role_in_doubt_counts_for_denying_only():
+@pytest.mark.parametrize("crowd", [0, 50])
+def test_a_role_in_doubt_counts_for_denying_only(crowd):
     class Doubtful(TicketRoles):
         def may_hold_any(self, user, folded_names, *, if_unsure):
             return if_unsure
 
-    rules = Rules([allow("/a", roles="x"), deny("/b", roles="x"), allow("/b")], ignore_case=True)
+    bans = [deny("/b", users=f"u{n}") for n in range(crowd)]
+    rules = Rules([allow("/a", roles="x"), *bans, deny("/b", roles="x"), allow("/b")], ignore_case=True)
     assert not any(allows(RuleIndex(rules, Doubtful()), path, BO) for path in ("/a", "/b"))
 
 
@@ -188,7 +217,9 @@ async def asynchronous(user):
         (lambda: allow(None), "must be a string"),
         (lambda: allow("/a/../b"), "dot segment"),
         (lambda: allow("/a//b"), "'//'"),
-        (lambda: deny("/a?admin=1"), "query"),
+        (lambda: allow("/a?admin=1"), "query"),
+        (lambda: deny("/file?.txt"), "no wildcard"),
+        (lambda: only("/a?admin", roles="admin"), "no wildcard"),
         (lambda: deny("/**.js"), "whole segment"),
         (lambda: deny("/{p:path}.js"), "whole segment"),
         (lambda: deny("/{id"), "malformed"),

@@ -25,6 +25,7 @@ def import_web_configs(files: Iterable[tuple[Folder, XmlElement]], place: str) -
     scopes = [scope for folder, root in files for scope in scopes_of(root, folder)]
     notes = list(_other_protections(scopes))
     asp_net, iis = read_sections(scopes, ASP_NET), read_sections(scopes, IIS)
+    notes += [*_starred_verbs(asp_net), *_starred_verbs(iis)]
     rules = list(_joined_rules(asp_net, iis, notes, place) if iis else _asp_net_rules(asp_net))
     return foreign(rules, notes, forms_arguments(scopes, notes), place)
 
@@ -105,6 +106,13 @@ def _iis_list(edits: list[XmlElement], notes: list[str]) -> list[Clause]:
                 f"{element.place}: <remove> removes nothing: no rule has its users, roles and verbs."
             )
     return [clause for same_key in clauses.values() for clause in same_key]
+
+
+def _starred_verbs(sections: Sections) -> Iterator[str]:
+    for section in (section for same_path in sections.values() for section in same_path):
+        for element in section.element.children:
+            if element.tag != "remove" and "*" in listed(element, "verbs"):
+                yield f'{element.place}: verbs="*" now denies every verb, though it may have denied none.'
 
 
 def _other_protections(scopes: list[Scope]) -> Iterator[str]:

@@ -51,6 +51,14 @@ def read_clause(element: XmlElement, *, allows: bool) -> Clause:
         if "*" in name or "?" in name:
             raise ConfigError(f"{element.place}: {name!r} is no name. '*' and '?' go alone in users.")
     verbs = tuple(verb.upper() for verb in listed(element, "verbs"))
+    if "*" in verbs:
+        # ASP.NET compares verbs as text, so this rule matched nothing there, whatever its author meant.
+        if allows:
+            raise ConfigError(
+                f'{element.place}: verbs="*" matched no request, so importing it would admit more people. '
+                "Remove verbs to mean all of them, or remove the rule."
+            )
+        verbs = ()
     if "*" in users:
         users, roles = ANYONE, ()
     return Clause(allows, element.place, users, roles, verbs)

@@ -37,7 +37,12 @@ def import_rules(
         _refuse_match(match, path)
         return import_web_configs([((), root)], str(path))
     base = Path(path).absolute().parent
-    return import_prado([((), root)], base if root.tag == "application" else base.parent, match, str(path))
+    imported = import_prado(
+        [((), root)], base if root.tag == "application" else base.parent, match, str(path)
+    )
+    if root.tag == "application" and find_below(base, ["pages"]):
+        imported.notes.append(f"{path}: the rules in the pages folder were not read. For all, name {base}.")
+    return imported
 
 
 def _import_folder(folder: Path, match: Match | None, conditions: Conditions | None) -> Imported:
