@@ -202,7 +202,9 @@ class Acl(ObjectQueries):
     def _judge(self, user: User, action: str) -> Judge:
         if action == ALL_ACTIONS:
             raise PolicyError('"*" is for entries. Ask about one action.')
-        if self._actions is not None and action not in self._actions:
+        # An entry for "*" would otherwise allow None, or the empty text of a missing parameter.
+        is_known = action and isinstance(action, str) if self._actions is None else action in self._actions
+        if not is_known:
             self._read_action(action)
         self._replica.require_current()
         return Judge(user, action, self._rbac._lookup.standing(user, user.roles), self._removed_roles)

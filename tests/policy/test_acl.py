@@ -1,4 +1,5 @@
 import threading
+import time
 import uuid
 
 import pytest
@@ -7,11 +8,12 @@ from sqlalchemy.dialects import mysql
 from sqlalchemy.ext.asyncio import create_async_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
-from starlette_authz.base.errors import ConfigError, PolicyError
+from starlette_authz.base.errors import ConfigError, PolicyError, Unavailable
 from starlette_authz.base.user import GUEST, User
 from starlette_authz.policy.acl import Acl, Entry, ObjectInfo
 from starlette_authz.policy.journal.tables import Overlay
 from starlette_authz.policy.rbac import Rbac, role, task
+from starlette_authz.stores.file_policy import FilePolicy
 
 ADA = User("1", roles="sports, night")
 FOR_ADA, SPORTS, NIGHT, STAFF = {"user": "1"}, {"role": "sports"}, {"role": "night"}, {"role": "staff"}
@@ -61,7 +63,10 @@ async def test_a_class_does_not_reach_below_its_members(acl):
     assert acl.filter(ADA, "edit", ["paper", "section", "article", "unknown", None]) == ["section"]
 
 
-async def test_a_role_that_cannot_be_evaluated_counts_only_for_denying(acl):
+@pytest.mark.parametrize("other_entries", [0, 30])
+async def test_a_role_that_cannot_be_evaluated_counts_only_for_denying(acl, other_entries):
+    for number in range(other_entries):
+        await acl.allow("edit", **SECTION, user=f"other{number}")
     await acl.allow("read", **PAPER, role="owner")
     await acl.allow("edit", **PAPER, **SPORTS)
     await acl.deny("edit", **SECTION, role="owner")
@@ -69,6 +74,41 @@ async def test_a_role_that_cannot_be_evaluated_counts_only_for_denying(acl):
     decision = acl.can(ADA, "edit", "section")
     assert not decision
     assert "cannot be evaluated" in decision.reason
+
+
+async def test_a_new_role_inherits_nothing_though_the_old_entries_could_not_be_deleted(acl, monkeypatch):
+    async def fail(changes):
+        raise Unavailable("the storage")
+
+    temp = User("5", roles="temps")
+    await acl._rbac.add(role("temps"))
+    await acl.allow("edit", **PAPER, role="temps")
+    assert acl.can(temp, "edit", "paper")
+    monkeypatch.setattr(acl._replica, "commit", fail)
+    await acl._rbac.remove("temps")
+    await acl._rbac.add(role("temps"))
+    assert not acl.can(temp, "edit", "paper")
+
+
+async def test_a_change_to_an_ancestor_reaches_an_object_that_was_asked_about_before(acl):
+    await acl.allow("edit", **PAPER, **SPORTS)
+    assert acl.can(ADA, "edit", "article")
+    await acl.deny("edit", **SECTION, **SPORTS)
+    assert not acl.can(ADA, "edit", "article")
+
+
+async def test_a_stored_policy_answers_only_while_it_is_current(tmp_path, monkeypatch):
+    acl = Acl(Rbac(), storage=FilePolicy(tmp_path / "policy.jsonl"))
+    with pytest.raises(Unavailable, match="async with"):
+        acl.can(ADA, "read", "paper")
+    async with acl:
+        await acl.add("paper")
+        await acl.allow("read", **PAPER, **FOR_ADA)
+        assert acl.can(ADA, "read", "paper")
+    for module in ("base.follower", "policy.journal.replica"):
+        monkeypatch.setattr(f"starlette_authz.{module}.monotonic", lambda: time.monotonic() + 60)
+    with pytest.raises(Unavailable, match="out of touch"):
+        acl.filter(ADA, "read", ["paper"])
 
 
 async def test_a_denial_names_the_nearest_miss_as_it_was(acl):
@@ -143,6 +183,16 @@ async def test_a_bad_change_is_refused_and_changes_nothing(acl, change, message)
 async def test_a_question_about_another_action_is_an_error(acl, action):
     await acl.allow("*", **PAPER, **STAFF)
     with pytest.raises(PolicyError):
+        acl.can(ADA, action, "paper")
+
+
+@pytest.mark.parametrize("action", [None, "", 7])
+async def test_an_entry_for_all_actions_does_not_allow_what_is_no_action(action):
+    acl = Acl(Rbac())
+    await acl.add("paper")
+    await acl.allow("*", **PAPER, **FOR_ADA)
+    assert acl.can(ADA, "anything", "paper")
+    with pytest.raises(PolicyError, match="The action"):
         acl.can(ADA, action, "paper")
 
 

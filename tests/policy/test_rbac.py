@@ -60,6 +60,11 @@ def test_a_decision_explains_itself(rbac, user, name, parameters, allowed, reaso
     assert reason in decision.reason
 
 
+def test_a_parameter_cannot_stand_in_for_the_user(rbac):
+    assert "updatePost" in rbac.held_by(ADA, post={"author": "1"})
+    assert "updatePost" not in rbac.held_by(ADA, post={"author": "9"}, user=User("9"))
+
+
 async def test_a_reason_describes_the_policy_as_it_decided(rbac):
     await rbac.add(role("temp", "reader"))
     await rbac.assign(BEN.id, "temp")
@@ -281,6 +286,7 @@ def test_roles_are_read_from_toml(tmp_path, encoding):
         ('"is_author"', "true", "must be a function or its name"),
         ('"is_author"', '"is_owner"', "no condition 'is_owner'"),
         ("version = 1", "version = 2", "Upgrade"),
+        ("version = 1", 'version = "1"', "without quotes"),
     ],
 )
 def test_a_mistake_in_the_file_is_named(tmp_path, old, new, message):

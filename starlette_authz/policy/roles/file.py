@@ -16,7 +16,8 @@ def read_roles(document: dict[str, Any]) -> tuple[list[Item], tuple[str, ...]]:
     version = document.get("version", VERSION)
     if type(version) is not int or version != VERSION:
         raise ConfigError(
-            f"version is {version!r}, and this release reads {VERSION}. Upgrade starlette-authz."
+            f"version is {version!r}, and this release reads {VERSION}. "
+            "Upgrade starlette-authz, or write the number without quotes."
         )
     _refuse_unknown_keys(document, ("version", "default_roles", *KINDS), "the top level")
     items = []
