@@ -14,6 +14,7 @@ from ..base.arguments import Duration, read_seconds
 from ..base.errors import ConfigError, LoginFailed
 from .denial import error_response, unauthorized_response
 from .forms import BadForm, check_lengths
+from .gate import Gate
 from .remembering import restore_cookie, sign_in, take_up
 from .visit import Visit
 
@@ -125,22 +126,27 @@ class Entrances:
         return restored is not None
 
     async def _jwt(self, visit: Visit, token: str) -> bool:
-        gate, problem = visit.gate, "no provider has its issuer and audience"
-        now = gate.clock()
+        found = await self.check_jwt(visit.gate, token)
+        if found is not None:
+            proof, expires_at = found
+            _adopt_for_this_request(visit, proof, lasts=expires_at - visit.gate.clock())
+        return found is not None
+
+    async def check_jwt(self, gate: Gate, token: str) -> tuple[Proof, float] | None:
+        """Return whom an outside token stands for and when it expires, or None if no provider accepts it."""
+        problem = "no provider has its issuer and audience"
         for provider in self.jwts:
             if not provider._claims_token(token):
                 continue
             try:
-                proof = await gate.authenticator.admit(provider, await provider._check_token(token, now))
+                identity = await provider._check_token(token, gate.clock())
+                return await gate.authenticator.admit(provider, identity), provider._expiry(token)
             except TokenRefused as refusal:
                 problem = refusal.problem
-                continue
             except LoginFailed:
-                return False
-            _adopt_for_this_request(visit, proof, lasts=provider._expiry(token) - now)
-            return True
+                return None
         gate.audit.record("login_failed", name="", reason="bad_token", problem=problem)
-        return False
+        return None
 
     async def _login_headers(self, visit: Visit, headers: Headers, *, active: bool) -> bool:
         names, passwords = headers.getlist("u-login"), headers.getlist("u-password")

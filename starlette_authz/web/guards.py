@@ -107,7 +107,8 @@ def _unwrapped(function: Any) -> Iterator[Any]:
         if not function:
             return
         yield function
-        function = getattr(function, "__wrapped__", None)
+        is_partial = isinstance(function, functools.partial)
+        function = function.func if is_partial else getattr(function, "__wrapped__", None)
 
 
 def _dependencies(entry: RouteEntry) -> Iterator[Any]:

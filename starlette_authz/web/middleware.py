@@ -1,27 +1,24 @@
-"""The way of a request: identify, check for cross-site use, apply the URL rules, call the app."""
+"""The ASGI layer around an app: admits or refuses each request, and answers what the app could not."""
 
 from functools import partial
 from typing import Protocol
 
-from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ..base.context import current_caller
 from ..base.decision import AccessDenied
-from ..base.errors import ConfigError, Unavailable
+from ..base.errors import Unavailable
 from ..policy.paths import path_problem
-from ..sessions.data import SessionData
 from ..sessions.ticket_vault import TicketVault
+from .admission import examine
 from .cross_site import SAFE_METHODS
-from .denial import denial_response, error_response, unavailable_response
-from .entrances import BadCredentials
-from .forward_auth import forwarded_path
+from .denial import denial_response, unavailable_response
 from .gate import Gate
-from .remembering import restore_cookie, save_late_changes
+from .remembering import save_late_changes
 from .responding import deny, refuse, send_with_changes
 from .shortcut import Shortcut
-from .site import Opening, Site
-from .startup import SECOND_SESSION, check_app, run_lifespan
+from .site import Site
+from .startup import check_app, run_lifespan
 from .visit import SCOPE_KEY, Visit
 
 
@@ -72,7 +69,7 @@ class AuthMiddleware:
             shortcut = None if visit.has_credentials or path in site.openings else self._shortcut
             is_usual = method in SAFE_METHODS and not path_problem(path)
             if not (is_usual and shortcut is not None and shortcut.identify(visit)):
-                refusal = await _examine(visit)
+                refusal = await examine(visit)
             elif gate.rules is not None:
                 decision = gate.rules.decide(visit.user, method, path, visit.address, visit.connection)
                 if not decision._allowed:
@@ -95,70 +92,6 @@ class AuthMiddleware:
     def _check_app(self, scope: Scope) -> Site:
         self._site = check_app(self.app, scope.get("app"), self._gate)
         return self._site
-
-
-async def _examine(visit: Visit) -> Response | None:
-    """Return the refusal, or None to admit the request."""
-    gate, scope, path, method = visit.gate, visit.scope, visit.path, visit.method
-    visit.adopt(None)
-    if gate.server_vault is not None:
-        if not isinstance(scope.get("session"), SessionData | None):
-            raise ConfigError(SECOND_SESSION)
-        visit.session = scope["session"] = SessionData({})
-    if problem := path_problem(path):
-        return error_response(scope, 400, f"Bad path: {problem}")
-    is_http = scope["type"] == "http"
-    opening = visit.site.opening(method, path) if is_http else None
-
-    # Ahead of identifying, so that another site can neither keep a login alive nor use up password attempts.
-    if (method not in SAFE_METHODS or not is_http) and opening not in (
-        Opening.CALLBACK,
-        Opening.FORWARD_AUTH,
-    ):
-        headers = visit.connection().headers
-        if visit.cookie_values or opening is not None or gate.entrances.carries_basic(headers):
-            is_https = scope.get("scheme") in ("https", "wss")
-            cross_site = gate.cross_site.refusal(headers, host=headers.get("host", ""), https=is_https)
-            if cross_site is not None:
-                return await denial_response(visit, cross_site)
-
-    asked_path = forwarded_path(visit) if opening is Opening.FORWARD_AUTH else path
-    active = gate.passive is None or not gate.passive.matches(asked_path)
-    reads_credentials = visit.has_credentials and opening not in (Opening.SIGN_IN, Opening.CALLBACK)
-    rules = gate.rules
-    if (
-        reads_credentials
-        and rules is not None
-        and gate.entrances.carries_password(visit.connection().headers)
-    ):
-        # An address that may not sign in must not learn whether a password is right either.
-        by_address = rules.decide_exempt(method, asked_path, visit.address)
-        if not by_address:
-            return await denial_response(visit, by_address, is_final=True)
-    outage = None
-    try:
-        if not (reads_credentials and await gate.entrances.identify(visit, active=active)):
-            await restore_cookie(visit, active=active)
-    except BadCredentials as bad:
-        return bad.response
-    except Unavailable as error:
-        outage = visit.outage = error
-    try:
-        for follower in gate.policy_followers:
-            await follower.ready()
-    except Unavailable as error:
-        outage = error
-
-    if outage is not None and opening is None:
-        is_open = rules is not None and rules.is_open_to_everyone(method, path, visit.address)
-        return None if is_open else unavailable_response(scope, outage)
-    if rules is None:
-        return None
-    if opening is not None:
-        decision = rules.decide_exempt(method, path, visit.address)
-    else:
-        decision = rules.decide(visit.user, method, path, visit.address, visit.connection)
-    return None if decision else await denial_response(visit, decision)
 
 
 async def _receive_while_signed_in(visit: Visit) -> Message:

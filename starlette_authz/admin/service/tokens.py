@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from ...accounts.bearer_jwt import looks_like_jwt
-from ...base.errors import LoginFailed
 from ...base.user import User
 from ...sessions.vault import Carrier
 from ...web.entrances import TOKEN_PREFIX
@@ -21,15 +20,9 @@ async def owner_of(gate: Gate, token: str, address: str | None) -> Owner | None:
         return None
     if gate.entrances.tokens is not None and token.startswith(TOKEN_PREFIX):
         return await _owner_of_login(gate, token.removeprefix(TOKEN_PREFIX), "token", address)
-    for provider in gate.entrances.jwts if looks_like_jwt(token) else ():
-        if provider._claims_token(token):
-            try:
-                proof = await gate.authenticator.admit(
-                    provider, await provider._check_token(token, gate.clock())
-                )
-            except LoginFailed:
-                continue
-            return Owner(proof.user, provider._expiry(token))
+    if gate.entrances.jwts and looks_like_jwt(token):
+        found = await gate.entrances.check_jwt(gate, token)
+        return None if found is None else Owner(found[0].user, found[1])
     return await _owner_of_login(gate, token, "cookie", address)
 
 
