@@ -16,7 +16,7 @@ from .accounts.account import Proof, UserStore
 from .accounts.authenticator import Authenticator
 from .accounts.counters import CounterStore
 from .accounts.oidc import Oidc
-from .accounts.provider import OutsideProvider, PasswordProvider
+from .accounts.provider import OutsideProvider, PasswordProvider, Provider
 from .base.arguments import Duration, Names
 from .base.decision import Decision
 from .base.errors import ConfigError
@@ -66,7 +66,7 @@ class Auth:
         secret_key: str | Sequence[str],
         *,
         users: UserStore | None = None,
-        providers: Sequence[wiring.Provider] = (),
+        providers: Sequence[Provider] = (),
         store: Store | None = None,
         sessions: Literal["ticket", "server"] | None = None,
         rules: Rules | None = None,

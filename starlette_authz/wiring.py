@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from .accounts.account import LinkStore, UserStore, password_stamp
-from .accounts.provider import OutsideProvider
+from .accounts.provider import OutsideProvider, Provider
 from .base.errors import ConfigError
 from .base.events import AuditTrail
 from .policy.acl import Acl
@@ -21,11 +21,8 @@ from .sessions.server_vault import ServerVault
 from .sessions.store import SessionStore
 from .sessions.ticket_vault import TicketVault
 from .sessions.vault import Vault
-from .web.entrances import BasicAuth, BearerTokens, HeaderLogin
 
 log = logging.getLogger("starlette_authz")
-
-Provider = OutsideProvider | BearerTokens | BasicAuth | HeaderLogin
 
 
 def expect(value: object, kind: type | tuple[type, ...], argument: str, fix: str) -> None:
@@ -42,8 +39,7 @@ def expect_methods(value: object, methods: Iterable[str], argument: str, fix: st
 def read_providers(providers: Sequence[Provider]) -> list[Provider]:
     expect(providers, (list, tuple), "providers", "a list, as in [BearerTokens()]")
     for provider in providers:
-        kinds = (OutsideProvider, BearerTokens, BasicAuth, HeaderLogin)
-        expect(provider, kinds, "providers", "a list of provider objects, as in [BearerTokens()]")
+        expect(provider, Provider, "providers", "a list of provider objects, as in [BearerTokens()]")
     return list(providers)
 
 

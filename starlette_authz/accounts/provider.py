@@ -16,7 +16,11 @@ class OutsideIdentity(NamedTuple):
     data: Mapping[str, Any] = EMPTY
 
 
-class OutsideProvider:
+class Provider:
+    """Whatever `Auth(providers=)` takes."""
+
+
+class OutsideProvider(Provider):
     """`name` keys the links to internal accounts. `create_accounts` admits identities that have none yet."""
 
     name: str

@@ -51,8 +51,9 @@ class Unavailable(AuthzError, HTTPException):
 
 def missing_extra(extra: str, error: ImportError) -> ImportError:
     """Return the error to raise when a module of an optional extra cannot be imported."""
+    missing = f"the package {error.name!r}" if error.name else "more packages"
     return ImportError(
-        f"This part of starlette-authz needs the package {error.name!r}. "
+        f"This part of starlette-authz needs {missing}. "
         f'Install the "{extra}" extra: pip install "<path to starlette-authz>[{extra}]", '
         f'or pip install "starlette-authz[{extra}] @ git+<its URL>".',
         name=error.name,

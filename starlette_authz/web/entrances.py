@@ -10,6 +10,7 @@ from starlette.responses import Response
 from ..accounts.account import Proof
 from ..accounts.bearer_jwt import BearerJwt, looks_like_jwt
 from ..accounts.claims import TokenRefused
+from ..accounts.provider import Provider
 from ..base.arguments import Duration, read_seconds
 from ..base.errors import ConfigError, LoginFailed
 from .denial import error_response, unauthorized_response
@@ -22,18 +23,18 @@ TOKEN_PREFIX = "authz_"
 BAD_TOKEN = 'Bearer error="invalid_token"'
 
 
-class BearerTokens:
+class BearerTokens(Provider):
     """Turns on `POST /token` and its tokens, which last `lifetime` whatever the activity."""
 
     def __init__(self, lifetime: Duration = timedelta(hours=1)) -> None:
         self._lifetime = read_seconds(lifetime, "BearerTokens(lifetime=)")
 
 
-class BasicAuth:
+class BasicAuth(Provider):
     """Accepts `Authorization: Basic` on any URL. It starts no login and sets no cookie."""
 
 
-class HeaderLogin:
+class HeaderLogin(Provider):
     """Signs in on any URL from the `u-login` and `u-password` headers, and sets the cookie."""
 
 
@@ -45,7 +46,7 @@ class BadCredentials(Exception):
 
 
 class Entrances:
-    def __init__(self, providers: Sequence[object], *, takes_passwords: bool) -> None:
+    def __init__(self, providers: Sequence[Provider], *, takes_passwords: bool) -> None:
         self.tokens = next((each for each in providers if isinstance(each, BearerTokens)), None)
         self.jwts = [each for each in providers if isinstance(each, BearerJwt)]
         self.basic = any(isinstance(each, BasicAuth) for each in providers)

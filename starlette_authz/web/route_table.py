@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 from starlette.routing import Host, Mount, WebSocketRoute, compile_path
 
+from ..base.errors import ConfigError
+
 ALL_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"})
 WEBSOCKET = "WEBSOCKET"
 
@@ -56,6 +58,8 @@ def flatten(routes: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
     """Yield each route as the router applies it, and as it was declared."""
     fastapi_routing = sys.modules.get("fastapi.routing")
     if not hasattr(fastapi_routing, "iter_route_contexts"):
+        if hasattr(fastapi_routing, "_IncludedRouter"):
+            raise ConfigError("This FastAPI hides the routes of included routers. Upgrade to 0.139 or later.")
         yield from zip(routes, routes, strict=True)
         return
     assert fastapi_routing is not None

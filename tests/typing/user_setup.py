@@ -162,3 +162,7 @@ async def job(users: SqlUsers, posts: list[Post]) -> None:
             await auth.end_session(ticket.id)
         rbac.can("ada", "updatePost")  # type: ignore[arg-type]
         auth.logout_everywhere(user.id)  # type: ignore[unused-coroutine]
+
+
+entrances = [BasicAuth(), BearerTokens()]
+with_a_list_in_a_variable = Auth("x" * 32, providers=entrances)
