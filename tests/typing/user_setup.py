@@ -164,5 +164,5 @@ async def job(users: SqlUsers, posts: list[Post]) -> None:
         auth.logout_everywhere(user.id)  # type: ignore[unused-coroutine]
 
 
-entrances = [BasicAuth(), BearerTokens()]
-with_a_list_in_a_variable = Auth("x" * 32, providers=entrances)
+entrances = [authz.BasicAuth(), authz.BearerTokens()]
+with_a_list_in_a_variable = authz.Auth("x" * 32, providers=entrances)
