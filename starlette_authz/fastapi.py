@@ -16,7 +16,7 @@ except ImportError as error:
 
 from .base.arguments import Duration, Names
 from .base.user import GUEST, User
-from .web.guards import REQUIREMENT
+from .web.guards import MAKES_GUARDS, REQUIREMENT
 from .web.requirement import Loaders, Requirement
 from .web.visit import Visit, visit_of
 
@@ -113,3 +113,6 @@ def Requires(
     check.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     setattr(check, REQUIREMENT, requirement)
     return Depends(check)
+
+
+setattr(Requires, MAKES_GUARDS, True)

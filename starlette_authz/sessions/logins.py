@@ -3,10 +3,10 @@
 import logging
 import math
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from ..base.bounded import BoundedCache
-from ..base.errors import AuthzError, LoginFailed, Unavailable
+from ..base.errors import AuthzError, FailureReason, LoginFailed, Unavailable
 from ..base.events import AuditTrail
 from ..base.user import GUEST, User, restore_user
 from .keys import Keyring
@@ -77,10 +77,14 @@ class Logins:
             return login
         # Read after `prepare`, so that any later change is followed by a notice that this login obeys.
         account = await self._account_of(login)
+        if account is None and proven_stamp:
+            log.warning(
+                "users.by_id(%r) did not find who has just signed in. Ids are strings.", login.user.id
+            )
         if account is None or account.disabled:
-            raise LoginFailed("disabled" if account else "unknown_user")
+            self._refuse(login, "disabled" if account else "unknown_user")
         if proven_stamp and proven_stamp != account.password_stamp:
-            raise LoginFailed("wrong_password")
+            self._refuse(login, "wrong_password")
         # Roles may have changed while the password was being hashed.
         user = login.user if login.source in GIVEN_BY_THE_APP else _with_provider_roles(account.user, login)
         return login._replace(user=user, password_tag=self.password_tag(account.password_stamp))
@@ -144,6 +148,11 @@ class Logins:
             return None
         user = _with_provider_roles(account.user, login)
         return login._replace(user=user, password_tag=tags[0], revision=revision)
+
+    def _refuse(self, login: Login, reason: FailureReason) -> NoReturn:
+        if login.source != "test":
+            self._audit.record("login_failed", login.user.id, name=login.user.name, reason=reason)
+        raise LoginFailed(reason)
 
     async def _recheck_rarely(self, login: Login, mark: int, now: float) -> Login | None:
         known = self._rechecked.get((login.id, mark))

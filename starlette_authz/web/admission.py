@@ -7,7 +7,7 @@ from ..base.errors import ConfigError, Unavailable
 from ..policy.paths import path_problem
 from ..sessions.data import SessionData
 from .cross_site import SAFE_METHODS
-from .denial import denial_response, error_response, unavailable_response
+from .denial import denial_response, error_response, log_outage, unavailable_response
 from .entrances import BadCredentials
 from .forward_auth import forwarded_path
 from .remembering import restore_cookie
@@ -49,6 +49,7 @@ async def examine(visit: Visit) -> Response | None:
         return bad.response
     except Unavailable as error:
         outage = visit.outage = error
+        log_outage(error)
     try:
         for follower in gate.policy_followers:
             await follower.ready()

@@ -14,6 +14,7 @@ from starlette.types import Scope
 
 from ..base.decision import Decision
 from ..base.errors import Unavailable
+from ..base.rare_warnings import warn_rarely
 from .cross_site import CrossSite
 from .page import PAGE_HEADERS, render_page
 from .site import Opening
@@ -75,7 +76,12 @@ def unauthorized_response(visit: "Visit", detail: str, challenge: str | None = N
     return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": challenge, **NO_STORE})
 
 
+def log_outage(error: Unavailable) -> None:
+    warn_rarely(f"Answering 503 where needed: {error.problem!r}")
+
+
 def unavailable_response(scope: Scope, error: Unavailable) -> Response:
+    log_outage(error)
     return error_response(scope, 503, error.detail, error.headers)
 
 

@@ -23,6 +23,8 @@ Endpoint = TypeVar("Endpoint", bound=Callable[..., Any])
 
 # On a guard or a dependency: what it asks for.
 REQUIREMENT = "_authz_requirement"
+# On `requires` and `Requires` themselves, which FastAPI would call and be content with.
+MAKES_GUARDS = "_authz_makes_guards"
 # On a function that a guard was written above: the function itself, as `functools.wraps` copies marks.
 _BEHIND_A_GUARD = "_authz_behind_a_guard"
 
@@ -75,6 +77,9 @@ def requires(
     return decorate
 
 
+setattr(requires, MAKES_GUARDS, True)
+
+
 def requirements_of(entry: RouteEntry, method: str) -> list[Requirement]:
     """Return what the route's guards and FastAPI dependencies ask of a request with this method."""
     found = [getattr(call, REQUIREMENT, None) for call in (*_dependencies(entry), *_wrappers(entry, method))]
@@ -88,6 +93,14 @@ def check_guards(entry: RouteEntry, gate: Gate) -> None:
             f"{entry.path}: @requires stands above the route decorator of {entry.name}, "
             "where it guards nothing. Move it below."
         )
+    root = getattr(entry.route, "dependant", None)
+    fields = [field for kind in ("query_params", "body_params") for field in getattr(root, kind, ())]
+    for candidate in (*_dependencies(entry), *(field.default for field in fields)):
+        if inspect.isfunction(candidate) and hasattr(candidate, MAKES_GUARDS):
+            raise ConfigError(
+                f"{entry.path}: {candidate.__name__} is not called, so it guards nothing. "
+                "Write dependencies=[Requires()], without Depends."
+            )
     for method in entry.methods:
         for requirement in requirements_of(entry, method):
             requirement.check_setup(gate, entry.path)

@@ -14,7 +14,7 @@ from ..accounts.oidc import Oidc
 from ..accounts.provider import OutsideIdentity, OutsideProvider
 from ..base.errors import ConfigError, LoginFailed, Unavailable
 from ..sessions.keys import Sealer
-from .denial import NO_STORE, unavailable_response
+from .denial import NO_STORE, log_outage, unavailable_response
 from .forms import BadForm, credentials_in, read_form
 from .gate import Gate
 from .login_page import LoginForm, PageRenderer
@@ -111,6 +111,7 @@ class SignInFlow:
             message = "That identity has no account here that can sign in. Ask an administrator."
             return await self.show_error(request, message, 403, return_to)
         except Unavailable as error:
+            log_outage(error)
             return await self._show(request, 503, return_to, UNAVAILABLE, headers=error.headers)
         return RedirectResponse(local_url(return_to) or self.return_url(request), 303, NO_STORE)
 
@@ -161,6 +162,7 @@ def _explain(error: BadForm | LoginFailed | Unavailable) -> tuple[int, str, Mapp
     if isinstance(error, BadForm):
         return error.status, error.detail, None
     if isinstance(error, Unavailable):
+        log_outage(error)
         return 503, UNAVAILABLE, error.headers
     if error.reason == "throttled":
         seconds = error.retry_after or 60

@@ -2,15 +2,16 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 
 from starlette.middleware.sessions import SessionMiddleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ..base.errors import ConfigError
+from ..base.errors import ConfigError, Unavailable
 from .gate import Gate
-from .guards import check_guards
+from .guards import check_guards, requirements_of
 from .openapi import mark_protected_operations
-from .route_table import layers, middleware_of, routes_of, walk_mounted_apps, walk_routes
+from .route_table import RouteEntry, layers, middleware_of, routes_of, walk_mounted_apps, walk_routes
 from .site import Site, move_sign_in_routes_back
 
 log = logging.getLogger("starlette_authz")
@@ -35,6 +36,7 @@ def check_app(app: ASGIApp, outer_app: object, gate: Gate) -> Site:
     for entry in walk_routes(routes):
         if not entry.path.startswith(foreign):
             check_guards(entry, gate)
+            _warn_of_unknown_permissions(entry, gate)
     if isinstance(routes, list):
         move_sign_in_routes_back(routes)
     gate.site = gate.declared_site.with_routes(routes)
@@ -43,6 +45,15 @@ def check_app(app: ASGIApp, outer_app: object, gate: Gate) -> Site:
     for warning in gate.rules.warnings() if gate.rules else ():
         log.warning("%s", warning)
     return gate.site
+
+
+def _warn_of_unknown_permissions(entry: RouteEntry, gate: Gate) -> None:
+    """Only a warning, because items can be added at run time."""
+    asked = {each.permission for method in entry.methods for each in requirements_of(entry, method)}
+    for permission in filter(None, asked):
+        with suppress(Unavailable):
+            if permission not in (gate.roles.known_names() or ()):
+                log.warning("%s: rbac has no item %r, so the guard refuses everyone.", entry.path, permission)
 
 
 def _has_other_auth(app: object, gate: Gate) -> bool:

@@ -120,3 +120,11 @@ def test_change_just_before_the_session_is_stored_applies(change, status):
     client = make_client(make_auth(users=users, store=Slow()))
     sign_in(client)
     assert client.get("/admin").status_code == status
+
+
+def test_store_whose_by_id_misses_leaves_a_trace(caplog):
+    users, events = Table(), []
+    users.accounts = {int(key): account for key, account in users.accounts.items()}
+    assert sign_in(make_client(make_auth(users=users, on_event=events.append))).status_code == 401
+    assert [event.kind for event in events] == ["login_failed"]
+    assert "Ids are strings" in caplog.text

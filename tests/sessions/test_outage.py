@@ -63,3 +63,10 @@ def test_without_rules_no_path_is_known_to_be_open(redis_server):
     sign_in(client)
     redis_server.kill()
     assert client.get("/").status_code == 503
+
+
+def test_outage_is_logged_once_with_its_place(tmp_path, caplog):
+    client = make_client(make_auth(store=RedisStore(f"unix://{tmp_path}/none")))
+    assert [sign_in(client).status_code for _ in range(3)] == [503] * 3
+    assert caplog.text.count("Answering 503") == 1
+    assert f"{tmp_path}/none" in caplog.text

@@ -2,7 +2,7 @@ import contextlib
 import functools
 
 import pytest
-from fastapi import FastAPI
+from fastapi import Depends, FastAPI
 from starlette.applications import Starlette
 from starlette.middleware import Middleware
 from starlette.middleware.sessions import SessionMiddleware
@@ -24,6 +24,7 @@ from starlette_authz import (
     operation,
     requires,
 )
+from starlette_authz.fastapi import Requires
 from tests.support.apps import SECRET, client_of, make_app, make_auth, make_client, ok, sign_in
 from tests.support.processes import wait_until
 
@@ -229,3 +230,23 @@ def test_mounted_app_with_its_own_auth_answers_for_its_guards():
     inner = make_app(inner_auth, Route("/x", requires(permission="edit")(ok)))
     response = make_client(make_auth(), Mount("/open/shop", inner)).get("/open/shop/x")
     assert response.headers["location"] == "/open/shop/login?next=/open/shop/x"
+
+
+@pytest.mark.parametrize("as_default", [False, True])
+def test_uncalled_requires_is_no_open_door(as_default):
+    app = FastAPI()
+    make_auth(rules=None).install(app)
+    if as_default:
+        app.get("/x")(lambda user=Requires: "secret")
+    else:
+        app.get("/x", dependencies=[Depends(Requires)])(lambda: "secret")
+    with pytest.raises(ConfigError, match="not called"):
+        client_of(app).get("/x")
+
+
+@pytest.mark.parametrize(("permission", "is_warned_of"), [("edit", False), ("edti", True)])
+def test_misspelt_permission_is_warned_of(caplog, permission, is_warned_of):
+    with make_client(
+        make_auth(rbac=Rbac([operation("edit")])), Route("/x", requires(permission=permission)(ok))
+    ):
+        assert ("rbac has no item" in caplog.text) is is_warned_of
