@@ -32,6 +32,7 @@ COMPARISONS = [
     ("URL decision, 1,000 rules", "1,000 rules", "cedarpy", None),
     ("role check, 10,000 roles", "10,000 roles", "100 roles", 1.5),
     ("URL decision, 10,000 rules", "10,000 rules", "100 rules", 1.5),
+    ("floor: a middleware that checks nothing", "floor", "Starlette's middleware", None),
 ]
 
 
@@ -47,6 +48,7 @@ async def build_cases(redis):
 
     cases = {
         "bare": (await requests_to(stacks.bare(), 1000), None),
+        "floor": (await requests_to(stacks.checks_nothing(), 1000), "bare"),
         "ticket": (await requests_to(stacks.ours(), 1000), "bare"),
         "Starlette's middleware": (await requests_to(stacks.starlette_sessions(), 1000), "bare"),
         "revocable ticket": (await requests_to(stacks.ours_on_redis(sessions="ticket"), 1000), "bare"),

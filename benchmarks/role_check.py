@@ -18,7 +18,10 @@ from starlette_authz.policy.rbac import Rbac, operation, role
 from starlette_authz.stores.file_policy import FilePolicy
 
 CHAIN = 4
-CASBIN_MODEL = """
+
+
+def casbin_model(matcher):
+    return f"""
 [request_definition]
 r = sub, obj, act
 [policy_definition]
@@ -28,7 +31,7 @@ g = _, _
 [policy_effect]
 e = some(where (p.eft == allow))
 [matchers]
-m = r.obj == p.obj && r.act == p.act && g(r.sub, p.sub)
+m = {matcher}
 """
 
 
@@ -65,7 +68,7 @@ async def ours(roles, users=64, storage=None):
 
 def peer(roles, users=64):
     model = FastModel([1, 2])
-    model.load_model_from_text(CASBIN_MODEL)
+    model.load_model_from_text(casbin_model("r.obj == p.obj && r.act == p.act && g(r.sub, p.sub)"))
     enforcer = casbin.FastEnforcer(model, cache_key_order=[1, 2])
     for number in range(roles):
         enforcer.add_policy(f"role{number}", f"op{number}", "do")

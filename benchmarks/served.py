@@ -4,6 +4,7 @@
 """
 
 import argparse
+import compileall
 import os
 import re
 import shutil
@@ -72,8 +73,10 @@ def write_script(url, file):
 
 
 def load(url, script):
-    command = ["wrk", "-t1", "-c64", f"-d{SECONDS}s", "-s", script, url]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    # The first second only wakes a server that has been idle while the others ran.
+    for seconds in (1, SECONDS):
+        command = ["wrk", "-t1", "-c64", "--timeout", "10s", f"-d{seconds}s", "-s", script, url]
+        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     rate, p99, errors = map(float, re.search(r"RESULT (.*)", output)[1].split())
     assert errors == 0, output
     return rate, p99
@@ -101,6 +104,8 @@ def serve_and_load(workers):
 
 
 def time_imports():
+    # The others were compiled when they were installed.
+    compileall.compile_dir(Path(__file__).parents[1] / "starlette_authz", quiet=1)
     print("\n| import, with Starlette | ms | resident MB |\n|---|--:|--:|")
     for module in IMPORTS:
         runs = [
@@ -114,7 +119,7 @@ def time_imports():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--workers", type=int, default=1, help="leave a core for wrk and Redis")
     if shutil.which("wrk") is None:
         sys.exit("wrk is missing: install the package wrk")
     serve_and_load(parser.parse_args().workers)

@@ -43,6 +43,29 @@ def bare():
     return _starlette(item, item)
 
 
+class ChecksNothing:
+    """The least that any cookie middleware does: find the cookie, set a user, add a `Vary` header."""
+
+    def __init__(self, app):
+        self.app = app
+
+    async def __call__(self, scope, receive, send):
+        for name, value in scope["headers"]:
+            if name == b"cookie":
+                scope["user"] = scope["auth"] = hash(value)
+
+        def with_vary(message):
+            if message["type"] == "http.response.start":
+                message["headers"] = [*message["headers"], (b"vary", b"Cookie")]
+            return send(message)
+
+        await self.app(scope, receive, with_vary)
+
+
+def checks_nothing():
+    return _starlette(item, item, [Middleware(ChecksNothing)])
+
+
 def _our_auth(rule_count, **settings):
     sections = [n for n in range(rule_count) if n != 25][: rule_count - 2]
     rules = [allow("/enter/*"), *(only(f"/s{n}/items/**", roles=f"team{n}") for n in sections)]

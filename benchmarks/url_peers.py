@@ -5,20 +5,8 @@ import json
 import casbin
 import cedarpy
 
+from benchmarks.role_check import casbin_model
 from starlette_authz import Auth, Rules, User, only
-
-CASBIN_MODEL = """
-[request_definition]
-r = sub, obj, act
-[policy_definition]
-p = sub, obj, act
-[role_definition]
-g = _, _
-[policy_effect]
-e = some(where (p.eft == allow))
-[matchers]
-m = r.act == p.act && g(r.sub, p.sub) && keyMatch2(r.obj, p.obj)
-"""
 
 
 def _asked(rules, count):
@@ -36,7 +24,7 @@ def ours(rules, count=5000):
 
 def pycasbin(rules, count=8):
     model = casbin.Model()
-    model.load_model_from_text(CASBIN_MODEL)
+    model.load_model_from_text(casbin_model("r.act == p.act && g(r.sub, p.sub) && keyMatch2(r.obj, p.obj)"))
     enforcer = casbin.Enforcer(model)
     enforcer.add_policies([[f"team{n}", f"/s{n}/items/*", "GET"] for n in range(rules)])
     enforcer.add_grouping_policies([[f"u{n}", f"team{n}"] for n, _ in _asked(rules, 64)])
