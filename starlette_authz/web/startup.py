@@ -52,7 +52,8 @@ def _warn_of_unknown_permissions(entry: RouteEntry, gate: Gate) -> None:
     asked = {each.permission for method in entry.methods for each in requirements_of(entry, method)}
     for permission in filter(None, asked):
         with suppress(Unavailable):
-            if permission not in (gate.roles.known_names() or ()):
+            known = gate.roles.known_names()
+            if known is not None and permission not in known:
                 log.warning("%s: rbac has no item %r, so the guard refuses everyone.", entry.path, permission)
 
 

@@ -163,11 +163,12 @@ async def test_object_check_only_narrows_and_templates_agree():
     assert client.get("/page").json() == [True, True, True, False]
 
 
-def test_policy_that_cannot_be_loaded_is_a_503(tmp_path):
-    auth = make_auth(rbac=newsroom(storage=SqlPolicy(f"sqlite:///{tmp_path}/missing/policy.db")))
+def test_policy_that_cannot_be_loaded_is_a_503(tmp_path, caplog):
+    auth = make_auth(rbac=newsroom(storage=SqlPolicy(f"postgresql://app@/none?host={tmp_path}")))
     assert statuses(auth, Route("/x", ok), "/x", [ADA]) == [503]
     assert statuses(auth, Route("/open/x", ok), "/open/x", [ADA]) == [200]
     assert statuses(auth, Route("/open/x", requires(permission="read")(ok)), "/open/x", [ADA]) == [503]
+    assert "rbac has no item" not in caplog.text
 
 
 async def test_first_request_waits_for_the_stored_policy(tmp_path):
