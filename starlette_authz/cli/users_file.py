@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..accounts.account import Account, AccountError, name_taken, unknown_user
+from ..accounts.hash_formats import WEAK_NAMES
 from ..accounts.names import name_key
 from ..accounts.passwords import hash_off_loop
 from ..accounts.users import Users
@@ -18,7 +19,6 @@ from ..base.files import MAX_FILE_BYTES, is_xml, parse_toml, read_text
 from .replacing import replacing
 
 # Which of these may sign in is the app's choice. Here they only have to be carried along.
-_ALL_WEAK_HASHES = ("md5", "sha1", "clear")
 _USER_HEADER = re.compile(r"""\s*\[\[\s*["']?user["']?\s*\]\]""")
 _MAX_VALUE_LINES = 1000
 
@@ -33,7 +33,7 @@ class UsersFile:
         is_new = may_be_new and not os.path.lexists(path)
         if is_new and not path.lower().endswith(".toml"):
             raise ConfigError(f"{path}: does not exist. Name a new file as in users.toml, or give a SQL URL.")
-        self._users = Users() if is_new else Users.from_file(path, weak_hashes=_ALL_WEAK_HASHES)
+        self._users = Users() if is_new else Users.from_file(path, weak_hashes=WEAK_NAMES)
 
     async def by_name(self, name: str) -> Account | None:
         return await self._users.by_name(name)
