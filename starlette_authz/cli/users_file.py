@@ -18,7 +18,6 @@ from ..base.errors import ConfigError
 from ..base.files import MAX_FILE_BYTES, is_xml, parse_toml, read_text
 from .replacing import replacing
 
-# Which of these may sign in is the app's choice. Here they only have to be carried along.
 _USER_HEADER = re.compile(r"""\s*\[\[\s*["']?user["']?\s*\]\]""")
 _MAX_VALUE_LINES = 1000
 
@@ -33,6 +32,7 @@ class UsersFile:
         is_new = may_be_new and not os.path.lexists(path)
         if is_new and not path.lower().endswith(".toml"):
             raise ConfigError(f"{path}: does not exist. Name a new file as in users.toml, or give a SQL URL.")
+        # Which weak hashes may sign in is the app's choice. Here they only have to be carried along.
         self._users = Users() if is_new else Users.from_file(path, weak_hashes=WEAK_NAMES)
 
     async def by_name(self, name: str) -> Account | None:
