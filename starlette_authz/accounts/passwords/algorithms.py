@@ -88,6 +88,7 @@ def bcrypt(stored: str, prehash: Callable[[bytes], bytes] = bytes) -> Check:
 def pbkdf2(digest: str, rounds: int, salt: bytes, key: bytes, *, key_bytes: int | None = None) -> Check:
     """The key is as long as the digest, unless the format says otherwise with `key_bytes`."""
     digest_bytes = hashlib.new(digest).digest_size
+    _require(digest_bytes > 0)
     # All rounds are run again for each digest's length of key.
     work = rounds * -(-len(key) // digest_bytes)
     _limit(work, MAX_PBKDF2_ROUNDS)

@@ -8,7 +8,7 @@ from ...base.arguments import Names, parse_names
 from ...base.errors import ConfigError
 from ...base.text import encode_text
 from .algorithms import Check, TooCostly
-from .layouts import STRONG, WEAK, HashFormat, clear_text
+from .layouts import DIGEST, STRONG, WEAK, HashFormat, clear_text
 
 # This bounds the salt and the key of every format.
 MAX_HASH_LENGTH = 1024
@@ -17,8 +17,8 @@ MAX_HASH_LENGTH = 1024
 NO_PASSWORD = r"[!*]*\Z|![A-Za-z0-9]{40}\Z"
 # A hash that is damaged, locked or of a kind we do not verify. As clear text, it would be its own password.
 OTHER_HASH = r"!*(\$[\w-]{1,16}\$|\{[A-Z0-9-]+\}|(argon2|bcrypt|scrypt|pbkdf2|md5|sha1)\w*[$:]).{20}"
-# The same of ASP.NET and Spring. A users file that holds one still loads, but no password fits it.
-DOUBTFUL = r"!*(AQAAAA|\{(argon2|bcrypt|scrypt|pbkdf2|sha256|ldap)[\w@]*\}).{20}"
+# The same of ASP.NET, Werkzeug and Spring. A users file that holds one still loads, but no password fits it.
+DOUBTFUL = rf"!*(AQAAAA|{DIGEST}\$|\{{(argon2|bcrypt|scrypt|pbkdf2|sha256|ldap)[\w@]*\}}).{{20}}"
 
 CLEAR = HashFormat("clear", rf"(?s)(?!{NO_PASSWORD}|{OTHER_HASH}).+", clear_text)
 WEAK_NAMES = [weak.name for weak in (*WEAK, CLEAR)]

@@ -16,6 +16,7 @@ BCRYPT = r"\$2[aby]\$\d\d\$[./A-Za-z0-9]{53}"
 CRYPT64 = "[./A-Za-z0-9]"
 BASE64 = "[+/A-Za-z0-9]"
 HEX = "[0-9A-Fa-f]"
+DIGEST = r"(?i:md5|sha-?\d[\w-]*|blake2[bs])"
 SPRING_5_8 = "(?:@SpringSecurity_v5_8)?"
 
 Parts = re.Match[str]
@@ -48,6 +49,19 @@ def _werkzeug_pbkdf2(parts: Parts) -> Check:
 def _werkzeug_scrypt(parts: Parts) -> Check:
     n, r, p, salt, key = parts.groups()
     return scrypt(encode_text(salt), bytes.fromhex(key), n=int(n), r=int(r), p=int(p))
+
+
+def _single_round(parts: Parts) -> Check:
+    name, salt, digest = parts[1], encode_text(parts[2]), bytes.fromhex(parts[3])
+    if len(digest) != hashlib.new(name).digest_size:
+        raise ValueError
+
+    def verify(password: bytes) -> bool:
+        # Werkzeug's way and Django's, which are written down alike.
+        both = hmac.digest(salt, password, name), hashlib.new(name, salt + password).digest()
+        return any(hmac.compare_digest(each, digest) for each in both)
+
+    return Check(None, verify)
 
 
 def _passlib_pbkdf2(parts: Parts) -> Check:
@@ -101,10 +115,10 @@ def _spring_scrypt(parts: Parts) -> Check:
 
 def _hex_digest(name: str, digits: int) -> HashFormat:
     def read(parts: Parts) -> Check:
-        digest = bytes.fromhex(parts[0])
+        digest = bytes.fromhex(parts[1])
         return Check(None, lambda password: hmac.compare_digest(hashlib.new(name, password).digest(), digest))
 
-    return HashFormat(name, f"{HEX}{{{digits}}}", read)
+    return HashFormat(name, rf"(?:{name}\$\$)?({HEX}{{{digits}}})", read)
 
 
 def clear_text(parts: Parts) -> Check:
@@ -120,8 +134,9 @@ STRONG = [
     HashFormat("django", r"pbkdf2_(sha256|sha1)\$(\d+)\$(.+)", _django_pbkdf2),
     HashFormat("django", rf"bcrypt_sha256\$({BCRYPT})", _django_bcrypt_sha256),
     HashFormat("django", rf"scrypt\$(\d+)\$([^$]+)\$(\d+)\$(\d+)\$({BASE64}{{86}}==)", _django_scrypt),
-    HashFormat("werkzeug", rf"pbkdf2:((?i:sha)\d\w*):(\d+)\$([^$]*)\$({HEX}+)", _werkzeug_pbkdf2),
+    HashFormat("werkzeug", rf"pbkdf2:([\w-]+):(\d+)\$([^$]*)\$({HEX}+)", _werkzeug_pbkdf2),
     HashFormat("werkzeug", rf"scrypt:(\d+):(\d+):(\d+)\$([^$]*)\$({HEX}{{128}})", _werkzeug_scrypt),
+    HashFormat("werkzeug or django", rf"({DIGEST})\$([^$]+)\$({HEX}+)", _single_round),
     HashFormat("passlib", r"\$pbkdf2(?:-(sha256|sha512))?\$(\d+)\$([^$]*)\$([^$]+)", _passlib_pbkdf2),
     HashFormat(
         "passlib",

@@ -13,6 +13,18 @@ OF_PASSWORD = {
     "werkzeug-sha1": "pbkdf2:sha1:1000$tB6KAoMdC6WX1m5O$0544e1e69864b39c71d6a003b04b32c247df441b",
     "werkzeug-sha256": "pbkdf2:sha256:1000$pxu8bDqSAVoPPBlN$51015fbe89b233c6047ee6519a3cc5e7d500ba44c972643b48072e2797f9ab3d",
     "werkzeug-sha512": "pbkdf2:sha512:1000$gZjl6j6mn8mdATDT$685d384b97ec97c52b7e5cd009f7f0063704b3e3c1c05a00340782ab90e79e9df3de057b8bb697711b4fac39aa0e0d53a15eff0f8ca8016163718ca445594eed",
+    "werkzeug-md5": "pbkdf2:md5:1000$L66GQiDE0Hzu2LMM$dab0f181efb509b56664958d40d63c91",
+    "werkzeug-blake2s": "pbkdf2:blake2s:1000$nCZ0k0pCvYBxNFiF$44e9fe12176b53e09ec4992506788801fa0b4702695d6071c09bbdef3402a944",
+    "werkzeug-SHA-256": "pbkdf2:SHA-256:1000$r7d8ojyGc86mNsTv$4e671d06f2cdfec7c8c7ee842ecf83414e0886cb8cb12245c8e9b3999bbf84b0",
+    # Werkzeug 2.2.3
+    "werkzeug-hmac-md5": "md5$J168m2Twi9dGhvRO$32e81391090f5d879d23b64280580028",
+    "werkzeug-hmac-sha1": "sha1$lOXlA5xNK9lVVU8K$d4e981a1c722d1ef6f99b7f2855137bafe128ef0",
+    "werkzeug-hmac-sha256": "sha256$FtEwyeDweyXxwUEE$8cb1a5a5d754dadb2faf606083147eaf89d316a72cf659fc670cc989f4638f4d",
+    "werkzeug-hmac-sha3_256": "sha3_256$EGx1BrViP53ieM9p$4e829dec90f74d002624eecc4cc97e5b551dd2ca60e22d14a49fdd60c1e1032a",
+    "werkzeug-hmac-blake2b": "blake2b$FssktGb9UIAjsKC8$26b7204cbdd2a0ba411b1b174a0de1ed635c766edb670f410b388d6ab4344f3beaf29cda03f6a914725f845dee6fd58babe36a923df79d50e498864efea4d256",
+    # Django 4.2.30
+    "django-md5": "md5$0cIhibiSyDOGgki5R8D6oV$e83f33ca51caa0ed3029cff498b7fafe",
+    "django-sha1": "sha1$BcEJEOedVjkWIsq1c5cqLc$e3996dc34b02164883ea32dd046bf48b4b5033bc",
     # passlib 1.7.4 with bcrypt 4.0.1
     "passlib-sha512_crypt": "$6$rounds=1000$epIUBh96FtzAVFzk$H.T.eX/TsWwndZVezI5NtY9iIy4ZSUTARIJTtMm2SkTSg3C46hv4ij2e0UykZYZATClqPs.JDuJIYS081cZ1R1",
     "passlib-implicit-rounds": "$6$54rEID04/lozby0Q$JnUhFe/Nc4aPOWKLwD3iwkCOSM7Y8yUW/AwVjXNjfQR7fHty0LvJ0gYdFXX4O.SGtBgLjT7OyLaNBoWHRg77g1",
@@ -50,6 +62,7 @@ OF_PASSWORD = {
 PWDLIB_RECOMMENDED = (
     "$argon2id$v=19$m=65536,t=3,p=4$UjpOlfAYq7coHH18xq89Jg$5CojuS7oN4xK/l605D6gCtrgdUP1WU3ow8VsyiAfUFY"
 )
+DJANGO_UNSALTED = "sha1$$6ab37271e00f8e95ece53ab0520accecb10265a7"
 DJANGO_UNUSABLE = "!gw9xWGVgGJKwcSYJqyTFAkThEXtcjsXYAi0ojUsS"
 
 # Of LONG_PASSWORD, by the same programs.

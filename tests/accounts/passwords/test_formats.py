@@ -11,6 +11,7 @@ from starlette_authz.accounts.passwords import algorithms
 from starlette_authz.accounts.passwords.formats import find_flaw, matches, read_hash
 from starlette_authz.accounts.passwords.hashing import needs_upgrade, unicode_forms
 from tests.accounts.passwords.made_elsewhere import (
+    DJANGO_UNSALTED,
     DJANGO_UNUSABLE,
     LONG_PASSWORD,
     OF_72_BYTES,
@@ -42,6 +43,17 @@ def test_the_argon2_of_pwdlib_is_dearer_than_ours_and_stays():
 
 def test_werkzeug_keeps_the_case_in_which_the_app_named_the_digest():
     assert matches(PASSWORD, OF_PASSWORD["werkzeug-sha256"].replace("sha256", "SHA256"))
+
+
+@pytest.mark.parametrize("digest", ["shake_128", "null", "nothing", "é"])
+def test_a_digest_that_cannot_serve_is_a_flaw(digest):
+    stored = OF_PASSWORD["werkzeug-sha256"].replace("sha256", digest)
+    assert find_flaw(stored) and not verify_password(PASSWORD, stored)
+
+
+def test_a_marked_digest_with_no_salt_is_weak():
+    assert not verify_password(PASSWORD, DJANGO_UNSALTED)
+    assert matches(PASSWORD, DJANGO_UNSALTED, ["sha1"])
 
 
 @pytest.mark.parametrize("binary", [bytearray, memoryview])
@@ -89,7 +101,7 @@ def test_clear_text_keeps_its_spaces():
 def test_a_cut_hash_fits_nothing_not_even_itself(kind):
     # Two formats allow a key of any length, so a slight cut leaves a good hash. ASP.NET accepts that too.
     slight = [] if kind.startswith(("identity-v3", "spring-scrypt")) else [SAMPLES[kind][:-4]]
-    for cut in (*slight, SAMPLES[kind][:59]):
+    for cut in (*slight, SAMPLES[kind][:-1][:59]):
         assert not matches(PASSWORD if kind in OF_PASSWORD else "password", cut)
         # Version 2 has no mark by which a part of it could be told from clear text.
         assert kind == "identity-v2" or not matches(cut, cut, ["clear"])
