@@ -7,24 +7,22 @@ from typing import Any
 from starlette.responses import Response
 
 from ..accounts.account import Account, AccountError, ask_store, unknown_user
-from ..accounts.addresses import parse_email
 from ..accounts.mailed import Resets
 from ..accounts.one_time import Found, InvalidToken
 from ..accounts.passwords.hashing import MAX_PASSWORD_LENGTH
 from ..base.errors import LoginFailed, Unavailable
-from ..web.links import HOUR, TOKEN, LinkBuilder, need_mail_limits, need_tokens, parse_link
+from ..web.links import ASKING, HOUR, TOKEN, MailedLinks, parse_email_field, parse_link
 from ..web.login.routes import LoginButton, SignInFlow
-from ..web.mailing import need_mail
 from ..web.operations.models import Field, Model
 from ..web.operations.operation import Answer, Call, Operation
-from ..web.operations.refusal import bad_field
+from ..web.operations.refusal import blaming
 from ..web.plugins import Binding, Feature, Plugin
 from ..web.runtime import Runtime
 
 _ASKER = "PasswordReset"
 _PURPOSE = "password_reset"
 _FORGOT_PATH, _RESET_PATH = "/password/forgot", "/password/reset"
-_FORGOT = Model("ForgotPassword", {"email": Field(), "next": Field(required=False, max_length=None)})
+_FORGOT = Model("ForgotPassword", ASKING)
 _RESET = Model(
     "ResetPassword", {"token": TOKEN, "password": Field(max_length=MAX_PASSWORD_LENGTH, allows_nul=True)}
 )
@@ -51,28 +49,18 @@ class PasswordReset(Feature):
 
 class _ResetService(Resets):
     def __init__(self, runtime: Runtime, link: str | None) -> None:
-        self._mailer = need_mail(runtime, _ASKER)
-        runtime.accounts.need_methods(_ASKER, "by_email", "set_password_hash")
-        self._tokens = need_tokens(runtime, _ASKER)
-        self._limits = need_mail_limits(runtime, _ASKER)
-        self._link_to = LinkBuilder(runtime, _ASKER, _RESET_PATH, link)
+        self._links = MailedLinks(runtime, _ASKER, _RESET_PATH, link, "set_password_hash")
         self._accounts, self._audit = runtime.accounts, runtime.audit
 
     async def ask(self, address: str, client: str | None, data: Mapping[str, Any]) -> None:
         """Take the same steps whether or not the address has an account."""
 
         async def answer() -> None:
-            account = await self._accounts.by_email(address)
-            if account is None or account.disabled or not account.email:
-                return
-            if providers := await self._accounts.outside_only(account):
-                name = account.user.name
-                self._mailer.send("password_reset_outside", account.email, name=name, providers=providers)
-            else:
-                await self._mail_link(account, account.email, data)
+            if account := await self._links.recipient(address, "password_reset_outside"):
+                await self._mail_link(account, data)
 
-        await self._limits.count(_PURPOSE, address, client)
-        self._mailer.later(answer)
+        await self._links.limits.count(_PURPOSE, address, client)
+        self._links.mailer.later(answer)
 
     async def send_reset(self, user_id: str) -> None:
         account = await ask_store(self._accounts.users.by_id, user_id)
@@ -86,33 +74,36 @@ class _ResetService(Resets):
             raise AccountError(
                 "bad_email", f"This account has no password here. It signs in with {' or '.join(providers)}."
             )
-        await self._mail_link(account, account.email, {})
+        await self._mail_link(account, {})
 
-    async def _mail_link(self, account: Account, to: str, data: Mapping[str, Any]) -> None:
-        issued = await self._tokens.issue(_PURPOSE, account.user.id, HOUR, account=account, data=data)
-        self._mailer.send("password_reset", to, name=account.user.name, link=self._link_to(issued.token))
+    async def _mail_link(self, account: Account, data: Mapping[str, Any]) -> None:
+        assert account.email is not None
+        links, user = self._links, account.user
+        issued = await links.tokens.issue(_PURPOSE, user.id, HOUR, account=account, data=data)
+        links.mailer.send("password_reset", account.email, name=user.name, link=links.url(issued.token))
         self._audit.record("password_reset_requested", account.user.id)
 
     async def peek(self, token: str) -> tuple[Found, Account]:
-        found = await self._tokens.peek(token, _PURPOSE)
-        # An account without a password may have been linked since the mail went out.
-        if found.account is None or await self._accounts.outside_only(found.account):
-            raise InvalidToken
-        return found, found.account
+        found = await self._links.tokens.peek(token, _PURPOSE)
+        return found, await self._links.admitted_by(found)
 
     async def reset(self, token: str, password: str, client: str | None) -> Mapping[str, Any]:
         """Return what `ask` was given as `data`. A password that is refused leaves the token unspent."""
         found, account = await self.peek(token)
         password_hash = await self._accounts.hash_new_password(account, password)
         try:
-            async with self._tokens.taking(found):
+            async with self._links.tokens.taking(found):
                 await self._accounts.reset_own_password(account, password_hash)
         except LoginFailed:
             raise InvalidToken from None
+        except AccountError as error:
+            if error.reason == "unknown_user":
+                raise InvalidToken from None
+            raise
         self._audit.record("password_reset", account.user.id)
         if account.email:
-            self._mailer.send("password_reset_done", account.email, name=account.user.name)
-        await self._limits.forgive(client)
+            self._links.mailer.send("password_reset_done", account.email, name=account.user.name)
+        await self._links.limits.forgive(client)
         return found.data
 
 
@@ -146,10 +137,7 @@ class _Routes:
         ]
 
     async def _forgot(self, call: Call) -> Answer:
-        try:
-            address = parse_email(call.values["email"])
-        except AccountError as error:
-            raise bad_field("email", str(error), error.reason) from None
+        address = parse_email_field(call.values["email"])
         await self._service.ask(
             address, call.state.address, {"next": self._flow.return_url(call.request, call.sent)}
         )
@@ -159,14 +147,10 @@ class _Routes:
         return self._flow.render(call, "authz/password_forgot.html")
 
     async def _reset(self, call: Call) -> Answer:
-        try:
+        with blaming("password"):
             data = await self._service.reset(
                 call.values["token"], call.values["password"], call.state.address
             )
-        except AccountError as error:
-            if error.reason == "unknown_user":
-                raise InvalidToken from None
-            raise bad_field("password", str(error), error.reason) from None
         call.sent = {**call.sent, **data}  # The page leads on to the `next` that the link was asked with.
         return Answer(204)
 

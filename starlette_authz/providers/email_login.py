@@ -5,14 +5,12 @@ from dataclasses import replace
 
 from starlette.responses import Response
 
-from ..accounts.account import Account, AccountError, AuthResult, password_stamp
-from ..accounts.addresses import normalize_email, parse_email
+from ..accounts.account import Account, AuthResult, password_stamp
 from ..accounts.one_time import Found, InvalidToken
 from ..base.errors import ConfigError, LoginFailed, SecondFactorRequired
-from ..web.links import TOKEN, LinkBuilder, need_mail_limits, need_tokens, parse_link
+from ..web.links import ASKING, TOKEN, MailedLinks, parse_email_field, parse_link
 from ..web.login.routes import LoginButton, SignInFlow
 from ..web.login.session import sign_in
-from ..web.mailing import need_mail
 from ..web.operations.models import SIGNED_IN, Field, Model
 from ..web.operations.operation import Answer, Call, Operation
 from ..web.operations.refusal import Refusal, bad_field
@@ -25,8 +23,7 @@ LIFETIME = 10 * 60
 _ASKER = "EmailLogin"
 _PURPOSE = "email_login"
 _ASK_PATH, _CONFIRM_PATH = "/email-login", "/email-login/confirm"
-_NEXT = Field(required=False, max_length=None)
-_ASK = Model("EmailLoginRequest", {"email": Field(), "next": _NEXT})
+_ASK = Model("EmailLoginRequest", ASKING)
 _CONFIRM = Model(
     "EmailLoginConfirmation",
     {
@@ -34,7 +31,7 @@ _CONFIRM = Model(
         "email": Field(required=False),
         "code": Field(required=False, max_length=100),
         "remember": Field(bool, required=False),
-        "next": _NEXT,
+        "next": ASKING["next"],
     },
 )
 _WRONG_CODE = "That code is wrong or no longer valid. Check the latest email, or open the link in it."
@@ -55,54 +52,41 @@ class EmailLogin(Provider):
         )
 
 
-class _Proofs:
+class _Proofs(MailedLinks):
     """Mails links and codes, and knows them again."""
 
     def __init__(self, runtime: Runtime, link: str | None) -> None:
         if any(getattr(each, "name", None) == SOURCE for each in runtime.providers):
             raise ConfigError(f"{_ASKER} gives its logins the source {SOURCE!r}. Rename the other provider.")
-        self._mailer = need_mail(runtime, _ASKER)
-        runtime.accounts.need_methods(_ASKER, "by_email")
-        self.tokens = need_tokens(runtime, _ASKER)
-        self.limits = need_mail_limits(runtime, _ASKER)
-        self._link_to = LinkBuilder(runtime, _ASKER, _CONFIRM_PATH, link)
-        self._accounts, self._audit = runtime.accounts, runtime.audit
+        super().__init__(runtime, _ASKER, _CONFIRM_PATH, link)
 
     async def ask(self, address: str, client: str | None, return_to: str) -> None:
         """Take the same steps whether or not the address has an account."""
         await self.limits.count(_PURPOSE, address, client)
-        self._mailer.later(lambda: self._answer(address, return_to))
+        self.mailer.later(lambda: self._answer(address, return_to))
 
     async def _answer(self, address: str, return_to: str) -> None:
-        account = await self._accounts.by_email(address)
-        # With a table that matches loosely, each spelling would get mails and tries of its own.
-        if account and account.email and not account.disabled and normalize_email(account.email) == address:
-            name = account.user.name
-            if not (providers := await self._accounts.outside_only(account)):
-                issued = await self.tokens.issue(
-                    _PURPOSE, address, LIFETIME, account=account, data={"next": return_to}, with_code=True
-                )
-                link = self._link_to(issued.token)
-                self._mailer.send("email_login", account.email, name=name, link=link, code=issued.code)
-                self._audit.record("email_login_requested", account.user.id)
-                return
-            self._mailer.send("email_login_outside", account.email, name=name, providers=providers)
-        # A code that nobody gets, so that a wrong one takes as long to refuse as for an account.
-        await self.tokens.issue(_PURPOSE, address, LIFETIME, with_code=True)
+        account = await self.recipient(address, "email_login_outside")
+        # Even if nobody gets it, so that a wrong code takes as long to refuse as for an account.
+        issued = await self.tokens.issue(
+            _PURPOSE, address, LIFETIME, account=account, data={"next": return_to}, with_code=True
+        )
+        if account and account.email:
+            link = self.url(issued.token)
+            self.mailer.send(
+                "email_login", account.email, name=account.user.name, link=link, code=issued.code
+            )
+            self._runtime.audit.record("email_login_requested", account.user.id)
 
     async def by_token(self, token: str) -> tuple[Found, Account]:
-        return await self._with_account(await self.tokens.peek(token, _PURPOSE))
+        found = await self.tokens.peek(token, _PURPOSE)
+        return found, await self.admitted_by(found)
 
     async def by_code(self, address: str, code: str) -> tuple[Found, Account]:
         # As pasted with spaces, or typed in full-width digits.
         digits = "".join(unicodedata.normalize("NFKC", code).split())
-        return await self._with_account(await self.tokens.try_code(_PURPOSE, address, digits, self.limits))
-
-    async def _with_account(self, found: Found) -> tuple[Found, Account]:
-        # An account without a password may have been linked since the mail went out.
-        if found.account is None or await self._accounts.outside_only(found.account):
-            raise InvalidToken
-        return found, found.account
+        found = await self.tokens.try_code(_PURPOSE, address, digits, self.limits)
+        return found, await self.admitted_by(found)
 
 
 class _Routes:
@@ -136,7 +120,7 @@ class _Routes:
 
     async def _ask(self, call: Call) -> Answer:
         return_to = self._flow.return_url(call.request, call.sent)
-        await self._proofs.ask(_address_in(call), call.state.address, return_to)
+        await self._proofs.ask(parse_email_field(call.values["email"]), call.state.address, return_to)
         return Answer(202)
 
     async def _ask_page(self, call: Call) -> Response:
@@ -149,14 +133,12 @@ class _Routes:
             field = "token" if call.values["email"] is None else "code"
             raise bad_field(field, "Give the token of the link, or the email address and the code.")
         by_code = code is not None and not token
+        address = parse_email_field(call.values["email"]) if by_code else ""
         try:
-            found, account = await (
-                proofs.by_code(_address_in(call), code) if by_code else proofs.by_token(token)
-            )
+            found, account = await (proofs.by_code(address, code) if by_code else proofs.by_token(token))
             await proofs.tokens.take(found)
         except InvalidToken:
-            name = _address_in(call) if by_code else ""
-            self._flow.runtime.audit.record("login_failed", name=name, reason="invalid_token")
+            self._flow.runtime.audit.record("login_failed", name=address, reason="invalid_token")
             if by_code:
                 raise Refusal(400, "invalid_token", _WRONG_CODE) from None
             raise
@@ -185,10 +167,3 @@ class _Routes:
     def _render(self, call: Call, template: str, **context: str) -> Response:
         remembers = self._flow.runtime.sessions.lifetime.remembers
         return self._flow.render(call, template, remembers=remembers, **context)
-
-
-def _address_in(call: Call) -> str:
-    try:
-        return parse_email(call.values["email"])
-    except AccountError as error:
-        raise bad_field("email", str(error), error.reason) from None

@@ -5,16 +5,23 @@ Call these in `bind`. An operation need not catch `InvalidToken` or `TooManyMail
 
 import re
 
+from ..accounts.account import Account
+from ..accounts.addresses import normalize_email, parse_email
 from ..accounts.credentials import need_credentials
 from ..accounts.mail_limits import MailLimits
-from ..accounts.one_time import OneTimeTokens
+from ..accounts.mailed import AllowedDomains
+from ..accounts.one_time import Found, InvalidToken, OneTimeTokens
 from ..base.errors import ConfigError
+from .mailing import need_mail
 from .operations.models import Field
+from .operations.refusal import blaming
 from .routing.urls import local_url, quote_path, trusted_url
 from .runtime import Runtime
 
 HOUR = 60 * 60
 TOKEN = Field(allows_nul=True)
+# The fields of a guest's request for a link.
+ASKING = {"email": Field(), "next": Field(required=False, max_length=None)}
 
 
 def need_tokens(runtime: Runtime, asker: str) -> OneTimeTokens:
@@ -59,12 +66,23 @@ def parse_link(link: object, asker: str) -> str | None:
     return url
 
 
-class LinkBuilder:
-    """Leads to our page at `path`, or to the front end's at `link`. It never looks at a request's `Host`."""
+def parse_email_field(typed: object, domains: AllowedDomains | None = None) -> str:
+    """Return the address as it is stored, or refuse the field `email`."""
+    with blaming("email"):
+        address = parse_email(typed)
+        if domains is not None:
+            domains.check(address)
+    return address
 
-    def __init__(self, runtime: Runtime, asker: str, path: str, link: str | None) -> None:
-        if runtime.public_url is None:
-            raise ConfigError(f"{asker} mails links. Pass Auth(public_url='https://shop.example').")
+
+class MailedLinks:
+    """Links to our page at `path`, or to the front end's at `link`. `methods` are asked of the user store."""
+
+    def __init__(self, runtime: Runtime, asker: str, path: str, link: str | None, *methods: str) -> None:
+        self.mailer = need_mail(runtime, asker)
+        runtime.accounts.need_methods(asker, "by_email", *methods)
+        self.tokens = need_tokens(runtime, asker)
+        self.limits = need_mail_limits(runtime, asker)
         if link is None and not runtime.pages:
             raise ConfigError(
                 f"{asker} has no page for its links, as Auth has pages=False. "
@@ -72,22 +90,37 @@ class LinkBuilder:
             )
         self._runtime = runtime
         self._path = path
-        self._link = parse_link(link, asker)
+        self._link = link
 
-    def __call__(self, token: str) -> str:
-        url = self._link or page_url(self._runtime, self._path)
+    def url(self, token: str) -> str:
+        """This never looks at a request's `Host`."""
+        runtime = self._runtime
+        url = self._link or f"{quote_path(runtime.auth_routes.mount_path)}{runtime.prefix}{self._path}"
         if url.startswith("/"):
-            url = f"{self._runtime.public_url}{url}"
+            url = f"{runtime.public_url}{url}"
         # After a "#" too, where a front end's router keeps its own path and query.
         return f"{url}{'&' if '?' in url.rpartition('#')[2] else '?'}token={token}"
+
+    async def recipient(self, address: str, note: str) -> Account | None:
+        """Return the account that a link may admit. One that only a provider admits is mailed `note`."""
+        accounts = self._runtime.accounts
+        account = await accounts.by_email(address)
+        # With a table that matches loosely, each spelling would get mails and tries of its own.
+        if not account or not account.email or account.disabled or normalize_email(account.email) != address:
+            return None
+        if providers := await accounts.outside_only(account):
+            self.mailer.send(note, account.email, name=account.user.name, providers=providers)
+            return None
+        return account
+
+    async def admitted_by(self, found: Found) -> Account:
+        # An account without a password may have been linked since the mail went out.
+        if found.account is None or await self._runtime.accounts.outside_only(found.account):
+            raise InvalidToken
+        return found.account
 
 
 def login_page_url(runtime: Runtime) -> str:
     """Return the absolute URL at which people sign in, or else that of the front page."""
     url = runtime.auth_routes.login_url or "/"
     return url if "://" in url else f"{runtime.public_url}{local_url(url) or '/'}"
-
-
-def page_url(runtime: Runtime, path: str) -> str:
-    """Return the absolute URL of one of our routes, given its declared path."""
-    return f"{runtime.public_url}{quote_path(runtime.auth_routes.mount_path)}{runtime.prefix}{path}"

@@ -11,7 +11,7 @@ from starlette_authz import ConfigError
 from starlette_authz.accounts import mail_limits, one_time
 from starlette_authz.accounts.mail_limits import TooManyMails
 from starlette_authz.accounts.one_time import InvalidToken
-from starlette_authz.web.links import LinkBuilder, need_mail_limits, need_tokens
+from starlette_authz.web.links import MailedLinks, need_mail_limits, need_tokens, parse_link
 from tests.support.accounts import ELSEWHERE, HOME, Site, quick_hash
 from tests.support.apps import SECRET
 
@@ -187,12 +187,12 @@ async def test_a_client_is_its_network_and_is_forgiven_the_mails_that_it_uses(wo
 )
 async def test_where_a_link_leads(worker, link, url):
     runtime = worker(public_url="https://shop.example/app", prefix="/auth").auth._impl
-    assert LinkBuilder(runtime, "Test", "/open", link)("T") == url
+    assert MailedLinks(runtime, "Test", "/open", parse_link(link, "Test")).url("T") == url
 
 
 @pytest.mark.parametrize(
     "link", ["welcome", "//a.example", "javascript:a", "/a?token=", "/{token}", "/a\n", "", 1]
 )
-async def test_a_bad_link_stops_start_up(worker, link):
+def test_a_bad_link_stops_start_up(link):
     with pytest.raises(ConfigError, match=r"Test\(link=\) must be a path"):
-        LinkBuilder(worker().auth._impl, "Test", "/open", link)
+        parse_link(link, "Test")

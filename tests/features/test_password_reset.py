@@ -133,7 +133,8 @@ async def test_mail_goes_to_the_stored_address_alone_or_nowhere(start, monkeypat
     ]
     for typed in [*odd, "mike@example.com"]:
         assert (await forgot(site, typed)).status_code in (202, 422)
-    assert {each["To"] for each in await sent(site)} == {"mike@example.com"}
+    # Just one, or each spelling would have an allowance of its own.
+    assert [each["To"] for each in await sent(site)] == ["mike@example.com"]
 
 
 async def test_a_bad_address_is_named_and_stays_in_the_form(site):

@@ -28,7 +28,16 @@ from starlette_authz.features.sign_up import service
 from starlette_authz.mail import queue
 from starlette_authz.sql import SqlCredentials
 from starlette_authz.web.links import need_tokens
-from tests.support.accounts import ELSEWHERE, PUBLIC_URL, Site, link_in, quick_hash, text_of, token_in
+from tests.support.accounts import (
+    ELSEWHERE,
+    PUBLIC_URL,
+    OwnTable,
+    Site,
+    link_in,
+    quick_hash,
+    text_of,
+    token_in,
+)
 from tests.support.apps import PASSWORD, make_auth
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "sql_one_time_tokens_1.sql"
@@ -397,7 +406,7 @@ def test_bad_arguments_name_the_fix(arguments, message):
         ({"public_url": None}, "public_url="),
         ({"pages": False}, r"SignUp\(link="),
         ({"users": None}, "users=SqlUsers"),
-        ({"users": Users()}, "credentials=SqlCredentials"),
+        ({"users": OwnTable()}, "credentials=SqlCredentials"),
         ({"users": Users(), "credentials": SqlCredentials("sqlite://")}, r"create_account\(name, email"),
     ],
 )

@@ -6,15 +6,13 @@ from functools import partial
 from starlette.responses import Response
 
 from ...accounts.account import Account, AccountError, password_stamp
-from ...accounts.addresses import parse_email
 from ...accounts.mailed import AllowedDomains
 from ...accounts.one_time import InvalidToken
 from ...base.errors import Unavailable
 from ...web.account.notices import Notices
 from ...web.account.owner import PROOF, confirm_owner
 from ...web.account.sections import Section, add_section
-from ...web.links import HOUR, TOKEN, LinkBuilder, need_mail_limits, need_tokens
-from ...web.mailing import need_mail
+from ...web.links import HOUR, TOKEN, MailedLinks, parse_email_field
 from ...web.operations.models import Field, Model
 from ...web.operations.operation import Answer, Call, Operation, as_refusal
 from ...web.operations.refusal import Refusal, bad_field
@@ -28,14 +26,10 @@ CONFIRM = Model("EmailConfirmation", {"token": TOKEN})
 TAKEN = "That address belongs to another account, so yours keeps the one that it has."
 
 
-class AddressSection:
-    def __init__(self, runtime: Runtime, notices: Notices, asker: str, link: str | None) -> None:
-        self._runtime = runtime
-        self._notices = notices
-        self._mailer = need_mail(runtime, asker)
-        self._tokens = need_tokens(runtime, asker)
-        self._limits = need_mail_limits(runtime, asker)
-        self._link_to = LinkBuilder(runtime, asker, CONFIRM_PATH, link)
+class AddressSection(MailedLinks):
+    def __init__(self, runtime: Runtime, asker: str, link: str | None) -> None:
+        super().__init__(runtime, asker, CONFIRM_PATH, link, "set_password_hash", "set_email")
+        self.notices = Notices(runtime, asker)
         add_section(runtime, Section("email", 20, _read))
 
     def routes(self, page: AccountPage) -> Iterator[Operation]:
@@ -61,15 +55,15 @@ class AddressSection:
         if address == account.email:
             raise bad_field("email", "That is your address already.")
         # Whether the address is taken is not looked up: only someone who reads its mail may learn that.
-        await self._limits.count(PURPOSE, address, call.state.address)
+        await self.limits.count(PURPOSE, address, call.state.address)
         user = account.user
-        issued = await self._tokens.issue(PURPOSE, user.id, HOUR, account=account, data={"email": address})
-        self._mailer.send("email_confirm", address, name=user.name, link=self._link_to(issued.token))
+        issued = await self.tokens.issue(PURPOSE, user.id, HOUR, account=account, data={"email": address})
+        self.mailer.send("email_confirm", address, name=user.name, link=self.url(issued.token))
         self._runtime.audit.record("email_change_requested", user.id, email=address)
         return page.done(call, "email", 202)
 
     async def _confirm(self, call: Call) -> Answer:
-        found = await self._tokens.peek(call.values["token"], PURPOSE)
+        found = await self.tokens.peek(call.values["token"], PURPOSE)
         before, address = found.account, self._parse(found.data["email"])
         assert before is not None
 
@@ -78,21 +72,21 @@ class AddressSection:
                 raise InvalidToken
 
         try:
-            async with self._tokens.taking(found):
+            async with self.tokens.taking(found):
                 await self._runtime.accounts.set_email(before.user.id, address, check)
         except AccountError as error:
             if error.reason == "unknown_user":
                 raise InvalidToken from None
             # The name may follow the address, and be the one that is taken.
             raise Refusal(409, "email_taken", TAKEN) from None
-        await self._notices.send(before, "email_changed", new_email=address)
+        await self.notices.send(before, "email_changed", new_email=address)
         return Answer(204)
 
     async def _confirm_page(self, page: AccountPage, call: Call) -> Response:
         shown = {}
         if call.answer is None and (call.refusal is None or call.refusal.status == 503):
             try:
-                found = await self._tokens.peek(call.sent.get("token", ""), PURPOSE)
+                found = await self.tokens.peek(call.sent.get("token", ""), PURPOSE)
                 shown = {"new_email": found.data["email"], "name": found.account and found.account.user.name}
             except (InvalidToken, Unavailable) as error:
                 call.refusal = as_refusal(error)
@@ -103,13 +97,7 @@ class AddressSection:
         return response
 
     def _parse(self, text: str) -> str:
-        try:
-            address = parse_email(text)
-            if (domains := self._runtime.services.find(AllowedDomains)) is not None:
-                domains.check(address)
-        except AccountError as error:
-            raise bad_field("email", str(error), error.reason) from None
-        return address
+        return parse_email_field(text, self._runtime.services.find(AllowedDomains))
 
 
 async def _read(call: Call, account: Account) -> object:

@@ -5,10 +5,8 @@ from typing import Protocol
 
 from ...accounts.api_keys import ApiKeyService
 from ...web.account.linking import Linking
-from ...web.account.notices import Notices
-from ...web.links import need_tokens, parse_link
+from ...web.links import parse_link
 from ...web.login.routes import SignInFlow
-from ...web.mailing import need_mail
 from ...web.operations.operation import Operation
 from ...web.plugins import Binding, Feature, Plugin
 from ...web.runtime import Runtime
@@ -44,15 +42,10 @@ class AccountPages(Feature):
         return Plugin(bind=self._bind, routes=_routes)
 
     def _bind(self, runtime: Runtime) -> Binding:
-        need_mail(runtime, NAME)
-        tokens, notices = need_tokens(runtime, NAME), Notices(runtime, NAME)
-        runtime.accounts.need_methods(NAME, "by_email", "set_password_hash", "set_email")
+        address = AddressSection(runtime, NAME, self._link)
+        notices = address.notices
         sections = _OwnSections(
-            [
-                PasswordSection(runtime, notices),
-                AddressSection(runtime, notices, NAME, self._link),
-                LoginsSection(runtime, tokens),
-            ]
+            [PasswordSection(runtime, notices), address, LoginsSection(runtime, address.tokens)]
         )
         services: dict[type, object] = {_OwnSections: sections}
         if runtime.authenticator.providers and all(

@@ -9,7 +9,7 @@ from ...accounts.passwords.hashing import MAX_PASSWORD_LENGTH
 from ...accounts.passwords.internal import SOURCE
 from ...base.arguments import Names, parse_names
 from ...base.errors import LoginFailed, Unavailable
-from ...web.links import TOKEN, parse_link
+from ...web.links import ASKING, TOKEN, parse_link
 from ...web.login.routes import LoginButton, SignInFlow
 from ...web.login.session import sign_in
 from ...web.operations.models import SIGNED_IN, Field, Model
@@ -22,7 +22,7 @@ from .service import CONFIRM_PATH, SignUps
 from .settings import Settings, parse_domains, parse_fields, parse_switch
 
 PATH = "/signup"
-REQUEST = Model("SignUpRequest", {"email": Field(), "next": Field(required=False, max_length=None)})
+REQUEST = Model("SignUpRequest", ASKING)
 NOT_SIGNED_IN = "Your account has been made, but it cannot sign in yet."
 
 

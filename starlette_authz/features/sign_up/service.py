@@ -14,9 +14,8 @@ from ...accounts.passwords.strength import check_new_password
 from ...base.arguments import Names, parse_names
 from ...base.errors import Unavailable
 from ...base.user import User
-from ...web.links import HOUR, LinkBuilder, login_page_url, need_mail_limits, need_tokens
-from ...web.mailing import need_mail
-from ...web.operations.refusal import Refusal, bad_field
+from ...web.links import HOUR, MailedLinks, login_page_url, parse_email_field
+from ...web.operations.refusal import Refusal, bad_field, blaming
 from ...web.runtime import Runtime
 from .form import names_in_rules, parse_data, parse_username, username_taken
 from .settings import Settings
@@ -27,48 +26,38 @@ SIGN_UP, INVITATION = "sign_up", "invitation"
 INVITATION_LIFETIME = 7 * 24 * HOUR
 
 
-class SignUps(Invitations):
+class SignUps(MailedLinks, Invitations):
     def __init__(self, runtime: Runtime, settings: Settings) -> None:
-        self._tokens = need_tokens(runtime, "SignUp")
-        runtime.accounts.need_methods("SignUp", "by_email", "create_account")
-        self._mailer = need_mail(runtime, "SignUp")
-        self._limits = need_mail_limits(runtime, "SignUp")
-        self._link = LinkBuilder(runtime, "SignUp", CONFIRM_PATH, settings.link)
-        self._runtime = runtime
+        super().__init__(runtime, "SignUp", CONFIRM_PATH, settings.link, "create_account")
         self._reserved_names = names_in_rules(runtime)
         self.settings = settings
         self.domains = AllowedDomains(settings.domains)
 
     async def ask(self, email: str, client: str | None, return_to: str) -> None:
         """Do the same work whether or not the address has an account or an invitation."""
-        try:
-            address = parse_email(email)
-            if not self.settings.invite_only:
-                self.domains.check(address)
-        except AccountError as error:
-            raise bad_field("email", str(error), error.reason) from None
-        await self._limits.count(SIGN_UP, address, client)
-        self._mailer.later(partial(self._answer, address, return_to))
+        address = parse_email_field(email, None if self.settings.invite_only else self.domains)
+        await self.limits.count(SIGN_UP, address, client)
+        self.mailer.later(partial(self._answer, address, return_to))
         self._runtime.audit.record("sign_up_requested", email=address)
 
     async def invite(self, email: str, roles: Names = ()) -> None:
         address, names = parse_email(email), parse_names(roles, "auth.invite(roles=)", allow_empty=True)
         if await self._holder_of(address) is not None:
             raise AccountError("email_taken", f"{address!r} has an account already.")
-        await self._mailer.wait_for_room()
+        await self.mailer.wait_for_room()
         data = {"email": address, "roles": names}
-        issued = await self._tokens.issue(
+        issued = await self.tokens.issue(
             INVITATION, address, INVITATION_LIFETIME, data=data, is_evictable=False
         )
-        self._mailer.send("invitation", address, link=self._link(issued.token))
+        self.mailer.send("invitation", address, link=self.url(issued.token))
         self._runtime.audit.record("invited", email=address, roles=list(names))
 
     async def open(self, token: str) -> tuple[Found, Found | None]:
         """Return a link that could make an account now, and the address's invitation. It spends nothing."""
-        found = await self._tokens.peek(token, SIGN_UP, INVITATION)
+        found = await self.tokens.peek(token, SIGN_UP, INVITATION)
         address = found.data["email"]
         # Either link proves the address, so whoever was invited gets their roles by both.
-        invitation = found if found.row.purpose == INVITATION else await self._tokens.of(INVITATION, address)
+        invitation = found if found.row.purpose == INVITATION else await self.tokens.of(INVITATION, address)
         if not (invitation or self._is_open_to(address)) or await self._holder_of(address) is not None:
             raise InvalidToken
         return found, invitation
@@ -84,22 +73,20 @@ class SignUps(Invitations):
                 raise username_taken()
         roles = tuple(dict.fromkeys([*settings.roles, *(invitation.data["roles"] if invitation else ())]))
         data = parse_data(runtime, User("0" * 36, name, roles), {key: values[key] for key in settings.fields})
-        try:
+        with blaming("password"):
             await check_new_password(values["password"], name, address)
-        except AccountError as error:
-            raise bad_field("password", str(error), error.reason) from None
         password_hash = await hash_off_loop(values["password"])
         # The invitation is what must work only once, whichever link has led here.
-        async with self._tokens.taking(invitation or found):
+        async with self.tokens.taking(invitation or found):
             account = await self._create(name, address, password_hash, roles, data)
         runtime.audit.record("signed_up", account.user.id, email=address, invited=invitation is not None)
         if invitation is not None:
             with suppress(InvalidToken, Unavailable):
-                if other := await self._tokens.of(SIGN_UP, address):
-                    await self._tokens.take(other)
+                if other := await self.tokens.of(SIGN_UP, address):
+                    await self.tokens.take(other)
         # Where anyone may join, whoever owns a domain could otherwise make accounts without end.
         if invitation is not None or settings.domains is not None:
-            await self._limits.forgive(client)
+            await self.limits.forgive(client)
         return account, found.data.get("next")
 
     async def _create(
@@ -118,12 +105,12 @@ class SignUps(Invitations):
 
     async def _answer(self, address: str, return_to: str) -> None:
         if (holder := await self._holder_of(address)) is not None:
-            self._mailer.send("sign_up_exists", holder.email or address, link=login_page_url(self._runtime))
-        elif self._is_open_to(address) or await self._tokens.of(INVITATION, address):
-            issued = await self._tokens.issue(
+            self.mailer.send("sign_up_exists", holder.email or address, link=login_page_url(self._runtime))
+        elif self._is_open_to(address) or await self.tokens.of(INVITATION, address):
+            issued = await self.tokens.issue(
                 SIGN_UP, address, HOUR, data={"email": address, "next": return_to}
             )
-            self._mailer.send("sign_up", address, link=self._link(issued.token))
+            self.mailer.send("sign_up", address, link=self.url(issued.token))
 
     def _is_open_to(self, address: str) -> bool:
         return not self.settings.invite_only and self.domains.allows(address)

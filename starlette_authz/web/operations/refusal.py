@@ -1,7 +1,10 @@
 """Why a route of ours refuses a request, in a form that suits both a page and JSON."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
+
+from ...accounts.account import AccountError
 
 
 class Refusal(Exception):
@@ -32,3 +35,12 @@ class Refusal(Exception):
 
 def bad_field(field: str, detail: str, code: str = "invalid_field") -> Refusal:
     return Refusal(422, code, detail, field=field)
+
+
+@contextmanager
+def blaming(field: str) -> Iterator[None]:
+    """Turn an `AccountError` into a 422 that names the field."""
+    try:
+        yield
+    except AccountError as error:
+        raise bad_field(field, str(error), error.reason) from None
