@@ -11,6 +11,7 @@ from .errors import ConfigError
 from .frozen import EMPTY, freeze
 
 UserId = str | int | UUID
+_set = object.__setattr__
 
 
 def parse_user_id(value: UserId) -> str:
@@ -103,7 +104,11 @@ class User(BaseUser):
 def restore_user(user_id: str, name: str, roles: tuple[str, ...], data: Mapping[str, Any]) -> User:
     """Rebuild a user from values that `User` has checked before. `data` must be frozen."""
     user = object.__new__(User)
-    object.__setattr__(user, "__dict__", {"id": user_id, "name": name, "roles": roles, "data": data})
+    # One by one, so that Python makes no dict for each of the thousands of users in a cache.
+    _set(user, "id", user_id)
+    _set(user, "name", name)
+    _set(user, "roles", roles)
+    _set(user, "data", data)
     return user
 
 

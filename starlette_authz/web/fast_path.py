@@ -51,7 +51,7 @@ class FastPath:
             return identity
         # A token is never renewed, so it is stale for most of its life.
         if status == "stale" and login.fixed and (current := self._sessions.last_checked(login, now)):
-            return identity_of(current, identity.opened)
+            return identity if current is login else identity_of(current, identity.opened)
         return None
 
     def remember_token(self, state: RequestState) -> None:

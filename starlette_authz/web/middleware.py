@@ -5,7 +5,7 @@ from typing import Protocol
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ..base.context import current_caller
+from ..base import context
 from ..base.decision import AccessDenied
 from ..base.errors import SecondFactorRequired, Unavailable
 from ..policy.urls.paths import path_problem
@@ -45,9 +45,9 @@ class AuthMiddleware:
         self._auth_routes: AuthRoutes | None = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        app, runtime, kind = self.app, self._impl, scope["type"]
-        if kind != "http" and kind != "websocket":
-            if kind == "lifespan":
+        app, runtime, is_http = self.app, self._impl, scope["type"] == "http"
+        if not is_http and scope["type"] != "websocket":
+            if scope["type"] == "lifespan":
                 await run_lifespan(app, scope, receive, send, runtime, partial(self._check_app, scope))
             else:
                 await app(scope, receive, send)
@@ -60,8 +60,8 @@ class AuthMiddleware:
         auth_routes = self._auth_routes or self._check_app(scope)
         if auth_routes.root_paths and auth_routes.root_paths.own:
             scope["root_path"] = auth_routes.root_paths.own
-        state = scope[SCOPE_KEY] = ServedRequest(runtime, auth_routes, scope, receive, send)
-        if kind == "websocket":
+        state = scope[SCOPE_KEY] = ServedRequest(runtime, auth_routes, scope, receive, send, outer)
+        if not is_http:
             state.detour = partial(send_with_changes, state)
             receive = partial(_receive_while_signed_in, state)
         wanted = self._wanted_headers
@@ -73,13 +73,13 @@ class AuthMiddleware:
                     state.credential_headers = [(name, value)]
                 else:
                     state.credential_headers.append((name, value))
-        context = current_caller.set(state)
+        outer_caller = context.current_caller.set(state)
         try:
             method, path, refusal = scope.get("method", ""), state.path, None
             fast_path, identity = self._fast_path, None
             if (
                 fast_path is not None
-                and kind == "http"
+                and is_http
                 and path not in auth_routes.exemptions
                 and not path_problem(path)
                 and (method in SAFE_METHODS or (method in USUAL_WRITES and csrf_refusal(state, None) is None))
@@ -107,13 +107,13 @@ class AuthMiddleware:
                 await save_late_changes(state)
         except BaseException as error:
             # The usual end of a WebSocket or a stream is an exception.
-            is_late = state.has_responded or kind == "websocket"
+            is_late = state.has_responded or not is_http
             if is_late and state.session is not None and not isinstance(error, GeneratorExit):
                 await save_late_changes(state)
             if not await _absorb(state, error):
                 raise
         finally:
-            current_caller.reset(context)
+            context.current_caller.reset(outer_caller)
             scope[SCOPE_KEY] = outer
             if state.stream is not None:
                 runtime.streams.release(state.stream)

@@ -73,12 +73,18 @@ class RequestState:
     )  # fmt: skip
 
     def __init__(
-        self, runtime: Runtime, auth_routes: AuthRoutes, scope: Scope, receive: Receive, send: Send
+        self,
+        runtime: Runtime,
+        auth_routes: AuthRoutes,
+        scope: Scope,
+        receive: Receive,
+        send: Send,
+        outer: "RequestState | None",
     ) -> None:
         self.runtime = runtime
         self.auth_routes = auth_routes
         self.scope = scope
-        self.outer: RequestState | None = scope.get(SCOPE_KEY)  # of another Auth, around this one
+        self.outer = outer  # of another Auth, around this one
         self.raw_receive = receive
         self.raw_send = send
         # Copied now, because a mount rewrites root_path in the same scope.

@@ -99,11 +99,13 @@ class Subject:
                 return guests
             return members or (key(user.name) if fold else user.name) in names
 
-        def has_role(user: User) -> bool:
-            if fold:
-                return lookup.may_hold_any(user, roles, if_unsure=if_unsure)
+        def holds_role(user: User) -> bool:
             return lookup.holds_any(user, roles)
 
+        def may_hold_role(user: User) -> bool:
+            return lookup.may_hold_any(user, roles, if_unsure=if_unsure)
+
+        has_role = may_hold_role if fold else holds_role
         if not roles:
             return is_listed
         if self.needs_both:
