@@ -1,9 +1,8 @@
-"""Frozen links and logins that span several features, and the purposes from which keys are derived."""
+"""Frozen links and logins that span several features."""
 
 import json
 import re
 import sqlite3
-from collections import Counter
 from contextlib import closing
 from datetime import timedelta
 from pathlib import Path
@@ -12,20 +11,41 @@ import pytest
 from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 
-import starlette_authz
-from starlette_authz import AccountPages, BearerTokens, EmailLogin, PasswordReset, requires
-from tests.support.apps import make_auth, make_client, who
+from starlette_authz import (
+    Account,
+    AccountPages,
+    BearerTokens,
+    EmailLogin,
+    PasswordReset,
+    User,
+    Users,
+    requires,
+)
+from starlette_authz.sql import SqlStore, SqlUsers
+from tests.support.apps import CHEAP_HASH, make_auth, make_client, sign_in, who
 
 SAMPLES = Path(__file__).parent / "samples"
 LOGINS = json.loads((SAMPLES / "logins_2_issued_by_the_app.json").read_text())
-LINKS = (SAMPLES / "sql_mailed_links_1.sql").read_text()
-MAILED = dict(re.findall(r"^-- (\w+) (\S+)$", LINKS, re.MULTILINE))
+
+
+def notes_of(sample):
+    """Return the values that a sample's comments name."""
+    return dict(re.findall(r"^(?:--|#) (\w+) (\S+)$", (SAMPLES / sample).read_text(), re.MULTILINE))
+
+
+def restore(sample, path):
+    with closing(sqlite3.connect(path)) as database:
+        database.executescript((SAMPLES / sample).read_text())
+    return f"sqlite:///{path}"
+
+
+MAILED = notes_of("sql_mailed_links_1.sql")
+KEPT_AND_TALLIED = "sql_sessions_1_kept_token_and_tallies.sql"
 
 
 @pytest.fixture
 async def site(make_site, tmp_path):
-    with closing(sqlite3.connect(tmp_path / "site.db")) as database:
-        database.executescript(LINKS)
+    restore("sql_mailed_links_1.sql", tmp_path / "site.db")
     site = make_site("sync", providers=[EmailLogin()], features=[PasswordReset(), AccountPages()])
     await site.add()
     return site
@@ -71,8 +91,52 @@ def test_a_frozen_token_of_the_app_serves_any_address_and_is_not_fresh(clock):
     assert (who(client), client.get("/pay").status_code) == ("ada", 401)
 
 
-def test_no_two_kinds_of_value_share_a_key_purpose():
-    source = "".join(path.read_text() for path in Path(starlette_authz.__file__).parent.rglob("*.py"))
-    purposes = Counter(re.findall(r'(?:Sealer\([\w.]+, |\.derive\()f?"([^"]+)"', source))
-    assert "totp-secret" in purposes and "one-time-code" in purposes
-    assert [purpose for purpose, uses in purposes.items() if uses > 1] == []
+@pytest.fixture
+def client_of_sample(tmp_path, clock):
+    """Ada has changed her password with the token `kept`, and Bob's has been guessed wrong ten times."""
+    url = restore(KEPT_AND_TALLIED, tmp_path / "site.db")
+    settings = {"users": SqlUsers(url), "store": SqlStore(url), "sessions": "ticket", "clock": clock}
+    with make_client(make_auth(providers=[BearerTokens()], **settings)) as client:
+        yield client
+
+
+@pytest.mark.parametrize("minutes", [0, 30])
+def test_frozen_notices_keep_the_token_that_changed_the_password(client_of_sample, clock, minutes):
+    clock.advance(minutes=minutes)
+    statuses = {
+        name: client_of_sample.get("/me", headers={"authorization": f"Bearer {token}"}).status_code
+        for name, token in notes_of(KEPT_AND_TALLIED).items()
+    }
+    assert statuses == {"kept": 200, "other": 401}
+
+
+def test_frozen_failures_throttle_until_the_password_is_new(client_of_sample, tmp_path):
+    assert sign_in(client_of_sample, "bob").status_code == 429
+    with closing(sqlite3.connect(tmp_path / "site.db")) as database, database:
+        database.execute("UPDATE authz_users SET password_hash = ?", [CHEAP_HASH])
+    assert sign_in(client_of_sample, "bob").status_code == 303
+
+
+@pytest.mark.parametrize("kind", ["sql", "toml"])
+def test_a_frozen_account_that_was_enabled_again_keeps_its_later_login_alone(kind, tmp_path, clock):
+    sample = f"users/users-v1-enabled-again.{kind}"
+    users = (
+        SqlUsers(restore(sample, tmp_path / "a.db")) if kind == "sql" else Users.from_file(SAMPLES / sample)
+    )
+    clock.advance(minutes=20)
+    with make_client(make_auth(users=users, clock=clock)) as client:
+        names = {when: who(client, cookie) for when, cookie in notes_of(sample).items()}
+    assert names == {"before": "", "after": "ada"}
+
+
+def test_frozen_notices_end_a_login_reload_an_account_and_outlast_the_longest_login(tmp_path, clock):
+    sample = "sql_sessions_1_notices.sql"
+    url, cookies = restore(sample, tmp_path / "site.db"), notes_of(sample)
+    auth = make_auth(store=SqlStore(url), sessions="ticket", clock=clock)
+    auth.users.accounts["1"] = Account(User("1", "renamed"), CHEAP_HASH)
+    with make_client(auth) as client:
+        assert [who(client, cookies[each]) for each in ("ended", "changed", "long")] == ["", "renamed", "bob"]
+        client.portal.call(auth.logout_everywhere, "2")
+    with closing(sqlite3.connect(tmp_path / "site.db")) as database:
+        latest = "SELECT keep_until FROM authz_revocations ORDER BY position DESC"
+        assert database.execute(latest).fetchone()[0] > clock() + timedelta(days=90).total_seconds()

@@ -265,3 +265,11 @@ def test_frozen_cookie_still_finishes_and_a_newer_one_is_refused(connect, issuer
     assert "version 2" in caplog.text
     response = client.get(CALLBACK, params=answer, headers={"Cookie": f"{sample['name']}={sample['value']}"})
     assert response.headers["location"] == "/private?from=sample"
+
+
+def test_frozen_relay_still_carries_the_answer(connect):
+    pending, relay = (
+        json.loads(each.read_text()) for each in (SAMPLE, SAMPLE.with_name("oidc_relay_1.json"))
+    )
+    page = connect().get(relay["url"], headers={"Cookie": f"{pending['name']}={pending['value']}"})
+    assert (page.status_code, "was cancelled" in page.text) == (401, True)

@@ -12,7 +12,8 @@ from starlette_authz.sessions.ticket import decode_login
 from tests.support.apps import ADA, SECRET, client_of, make_auth, make_client, sign_in, who
 from tests.support.clock import Clock
 
-SAMPLE = json.loads((Path(__file__).parents[1] / "samples/logins_1.json").read_text())
+SAMPLES = Path(__file__).parents[1] / "samples"
+SAMPLE = json.loads((SAMPLES / "logins_1.json").read_text())
 NOW = SAMPLE["issued_at"]
 
 
@@ -34,6 +35,13 @@ async def test_samples_open_and_still_match_their_account(minutes):
     record = StoredSession(SAMPLE["session_ticket"].encode(), {})
     await store.create_session(SAMPLE["session_key"], record, user_id="1", now=NOW, expires_at=NOW + 1800)
     assert who(client_at(minutes, store=store), SAMPLE["session_cookie"]) == "ada"
+
+
+async def test_token_of_a_server_session_opens():
+    sample, store = json.loads((SAMPLES / "logins_1_session_token.json").read_text()), MemoryStore()
+    record = StoredSession(sample["session_ticket"].encode(), {})
+    await store.create_session(sample["session_key"], record, user_id="1", now=NOW, expires_at=NOW + 3600)
+    assert who(client_at(20, store=store), authorization=f"Bearer {sample['token']}") == "ada"
 
 
 def test_record_opens_whole():
