@@ -1,5 +1,6 @@
 """`Oidc(logout=True)`: a sign-out goes on to the provider, and the provider's comes back."""
 
+import asyncio
 import json
 import time
 from contextlib import AsyncExitStack
@@ -158,6 +159,27 @@ async def test_a_replay_spares_the_next_login_and_a_new_token_ends_it(site, issu
         assert await site.signed_in(first, client) == [True]
     assert (await site.send(second, issuer.logout_token())).status_code == 200
     assert await site.signed_in(first, client) == [False]
+
+
+@both_kinds
+async def test_of_copies_that_reach_workers_at_once_one_counts(site, issuer, sessions, redis_url):
+    events, token = [], issuer.logout_token()
+    options = {"sessions": sessions, "on_event": events.append}
+    workers = [site.worker(store=RedisStore(redis_url, timeout=10), **options) for _ in range(2)]
+    clients = [await site.sign_in(worker) for worker in workers]
+    answers = await asyncio.gather(*(site.send(worker, token) for worker in workers * 3))
+    assert sorted(answer.status_code for answer in answers) == [200, *[400] * 5]
+    assert [event.kind for event in events].count("provider_logout") == 1
+    assert await site.signed_in(workers[0], *clients) == [False, False]
+
+
+@both_kinds
+async def test_a_full_redis_takes_a_logout_token_once(site, issuer, sessions, redis_server):
+    app = site.worker(store=RedisStore(redis_server.url, timeout=10), sessions=sessions)
+    client, token = await site.sign_in(app), issuer.logout_token()
+    redis_server.ask("CONFIG SET maxmemory 1")
+    assert [(await site.send(app, token)).status_code for _ in range(2)] == [200, 400]
+    assert await site.signed_in(app, client) == [False]
 
 
 async def test_a_server_session_that_the_store_failed_to_list_ends_too(site, issuer):

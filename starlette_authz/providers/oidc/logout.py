@@ -1,12 +1,13 @@
 """Sign-out that travels both ways: on to the provider, and from it by the back channel."""
 
 import logging
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 from urllib.parse import quote, urljoin
 
 from starlette.requests import Request
 from starlette.responses import JSONResponse, RedirectResponse, Response
 
+from ...accounts.passwords.throttle import CounterStore
 from ...base.errors import Unavailable
 from ...base.rare_warnings import warn_rarely
 from ...sessions.keys import Sealer
@@ -20,7 +21,7 @@ from ...web.page import lead_on
 from ...web.routing.auth_routes import RouteExemption, SignInRoute
 from ..jwt.claims import TokenRefused
 from .id_token_cookie import IdTokenCookie
-from .logout_token import read_logout_token
+from .logout_token import LogoutOrder, read_logout_token
 from .routes import own_url, start_path
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("starlette_authz")
 
 MAX_TARGET_BYTES = 400
+RACE_SECONDS = 60
 
 
 class LogoutEndpoints:
@@ -97,7 +99,7 @@ class LogoutEndpoints:
             if not token:
                 raise TokenRefused("the form has no field 'logout_token'")
             order = await read_logout_token(self._name, self._client, token, runtime.clock())
-            if not await runtime.sessions.groups.end_once(order.groups, order.id, order.valid_until):
+            if not await self._carry_out(order):
                 raise TokenRefused("the token has been used before")
         except (BadForm, TokenRefused) as error:
             problem = error.detail if isinstance(error, BadForm) else error.problem
@@ -110,6 +112,21 @@ class LogoutEndpoints:
             warn_rarely(f"A logout from {self._name!r} reached this process alone. Pass Auth(store=...).")
         runtime.audit.record("provider_logout", provider=self._name)
         return Response(headers=NO_STORE)
+
+    async def _carry_out(self, order: LogoutOrder) -> bool:
+        """Return False for every copy of an order but one."""
+        sessions = self._flow.runtime.sessions
+        if not await sessions.groups.end_once(order.groups, order.id, order.valid_until):
+            return False
+        if sessions.store is None:
+            return True
+        # Copies that arrive together all pass the feed's check, and end the same logins.
+        counters = cast(CounterStore, sessions.store)
+        try:
+            count = await counters.increment(f"logout:{order.id}", now=sessions.clock(), window=RACE_SECONDS)
+        except Unavailable:
+            return True  # A full Redis takes sign-outs, but no counter.
+        return count.value == 1
 
 
 def _leave_for(request: Request, url: str, pages: bool) -> Response | None:
