@@ -15,7 +15,7 @@ from . import scripts
 from .facts import Facts, is_too_old, may_lack_keys, version_of
 from .lane import Command
 from .link import Link
-from .problems import NEEDED_VERSION, explain
+from .problems import NEEDED_VERSION, explain, is_read_only
 from .sentinels import Master
 from .target import Target
 
@@ -26,7 +26,6 @@ RESHARDING_PAUSE = 0.02
 LOG_INTERVAL = 10.0
 _WORTH_A_RETRY = (
     exceptions.ConnectionError,
-    exceptions.ReadOnlyError,
     exceptions.ClusterDownError,
     exceptions.RedisClusterException,
 )
@@ -58,7 +57,7 @@ class Client:
                 # The keys of a script are on two nodes while their slot moves.
                 await asyncio.sleep(RESHARDING_PAUSE)
             else:
-                failures += 1 if isinstance(reply, _WORTH_A_RETRY) else MAX_FAILURES
+                failures += 1 if isinstance(reply, _WORTH_A_RETRY) or is_read_only(reply) else MAX_FAILURES
             if failures >= MAX_FAILURES or monotonic() >= deadline:
                 raise self._unavailable(link, reply)
         return reply

@@ -14,7 +14,7 @@ from .layout import Names
 from .problems import NEEDED_VERSION, explain
 from .target import Address, describe, server_client
 
-RIGHTS = "+@read +@write +@scripting +@connection -@dangerous +info"
+RIGHTS = "+@read +@write +@scripting +@connection -@dangerous +info +select"
 _NEEDED = (
     "GET; SET v; DEL; EXISTS; PTTL; PEXPIRE 1; HGET f; HSET f v; HSETNX f v; HDEL f; HINCRBY f 1; "
     "HRANDFIELD; ZADD 1 m; ZREM m; ZSCORE m; ZRANGE 0 1; ZRANDMEMBER; "

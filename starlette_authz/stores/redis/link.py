@@ -14,7 +14,7 @@ from .credentials import PatientProvider
 from .facts import Facts, facts_of, is_replica
 from .jobs import Jobs
 from .lane import Command, Lane
-from .problems import explain
+from .problems import explain, is_read_only
 from .sentinels import Master
 from .sign_outs import SignOuts
 from .target import Address, Target, cluster_client, server_client, widen_seeds
@@ -151,7 +151,7 @@ class Link:
             if "maxmemory_policy" in facts:
                 self._note(facts)
         for reply in replies:
-            if isinstance(reply, exceptions.ReadOnlyError):
+            if is_read_only(reply):
                 # A new connection looks the master up again, in DNS too.
                 await self._server.connection_pool.disconnect()
                 self._looked_up_at = -math.inf

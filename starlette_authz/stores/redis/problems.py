@@ -7,6 +7,13 @@ from redis import exceptions
 NEEDED_VERSION = "The store needs Redis 6.2 or later, or Valkey"
 
 
+def is_read_only(reply: Any) -> bool:
+    """Return whether a replica refused a write. For a script, Redis 6 wraps that in a general error."""
+    return isinstance(reply, exceptions.ResponseError) and (
+        isinstance(reply, exceptions.ReadOnlyError) or "-READONLY " in str(reply)
+    )
+
+
 def explain(error: Any, timeout: float) -> str:
     """Return the cause of a failure, without any argument of the command, which may be a password."""
     if isinstance(error, TimeoutError | exceptions.TimeoutError):

@@ -10,6 +10,7 @@ import pytest
 from starlette_authz.base.errors import Unavailable
 from starlette_authz.stores.redis import RedisStore
 from tests.support.processes import free_port, wait_until
+from tests.support.redis_proxy import Proxy
 from tests.support.stores import NOW, add, announce, follow
 
 
@@ -141,6 +142,20 @@ async def test_a_demoted_server_is_given_up_until_it_is_master_again(redis_serve
             await call
     redis_server.ask("REPLICAOF NO ONE")
     assert await store.delete_session(key, user_id="ada")
+
+
+async def test_a_script_that_a_demoted_redis_6_refuses_goes_to_the_new_master(redis_server, shared_redis):
+    def as_redis_6(reply):
+        wrapping = b"-ERR Error running script (call to f_bbdb): @user_script:12: @user_script: 12: "
+        return wrapping + reply if reply.startswith(b"-READONLY") else reply
+
+    async with Proxy(redis_server.port, as_redis_6) as address:
+        store = RedisStore(address.url, timeout=10)
+        await add(store)
+        redis_server.ask("REPLICAOF 127.0.0.1", free_port())
+        address.port = shared_redis.port
+        assert await store.load_session(await add(store))
+        await store.aclose()
 
 
 async def test_a_server_that_is_not_redis_is_unavailable():

@@ -120,7 +120,7 @@ async def test_the_apps_client_is_left_as_it_was(redis_url, protocol, decode_res
 
 
 async def test_passwords_and_the_documented_permissions(redis_server):
-    rights = "~authz:* +@read +@write +@scripting +@connection -@dangerous"
+    rights = "~authz:* +@read +@write +@scripting +@connection -@dangerous +select"
     redis_server.ask(f"ACL SETUSER app on >p@ss/{SECRET} {rights}")
     redis_server.ask("CONFIG SET requirepass", SECRET)
     place = f"127.0.0.1:{redis_server.port}"
