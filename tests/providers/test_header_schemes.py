@@ -71,6 +71,10 @@ def test_token_and_cookie_cannot_pass_for_each_other(quick_kind):
     assert client.get("/", headers={"authorization": f"Bearer authz_{cookie}"}).status_code == 401
 
 
+def test_an_empty_grant_type_counts_as_left_out():
+    assert sign_in(make_client(make_auth(providers=ALL)), path="/token", grant_type="").status_code == 200
+
+
 @pytest.mark.parametrize(
     ("fields", "error"),
     [

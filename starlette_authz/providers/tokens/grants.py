@@ -83,7 +83,7 @@ class TokenEndpoint:
 
     async def _grant(self, call: Call) -> Answer:
         grant_type = call.values["grant_type"]
-        if grant_type in (None, "password"):
+        if grant_type in (None, "", "password"):  # An empty value counts as none: section 3.2.
             return await self._by_password(call)
         if grant_type == "refresh_token" and self._families is not None:
             return await self._by_refresh_token(call, self._families)
