@@ -27,6 +27,13 @@ WITH_OWN_SESSION = {
     "panel.py": ("mount_path=", "storage_secret='k', mount_path="),
     "pages.py": ("sess_cls=None", "secret_key='k'"),
 }
+RUN_ALONE = """
+import sys
+import nicegui
+
+auth.install(nicegui.app)
+ui.run(host="127.0.0.1", port=int(sys.argv[1]), show=False, reload=False)
+"""
 VISIT_EACH = f"""
 from starlette.testclient import TestClient
 from starlette_authz import ConfigError
@@ -51,9 +58,9 @@ def folder(tmp_path):
 
 
 @contextmanager
-def serving(folder, module):
+def serving(folder, *arguments):
     port = free_port()
-    command = [sys.executable, "-m", "uvicorn", f"{module}:app", "--port", port]
+    command = [sys.executable, *arguments, port]
     with Server(command, port, cwd=folder, env=ENVIRONMENT) as server:
         yield f"http://127.0.0.1:{port}"
         assert "Traceback" not in server.output()
@@ -92,7 +99,7 @@ def test_sqladmin(folder, monkeypatch):
 
 
 async def test_nicegui(folder, browser):
-    with serving(folder, "panel") as site:
+    with serving(folder, "-m", "uvicorn", "panel:app", "--port") as site:
         bob = await signed_in(browser, f"{site}/panel/", "bob")
         ada = await signed_in(browser, f"{site}/panel/", "ada")
         for page, name in ((bob, "bob"), (ada, "ada")):
@@ -115,6 +122,22 @@ async def test_nicegui(folder, browser):
         async with (await opening.value).expect_event("close"):
             await ada.get_by_role("button", name="Sign out").click()
         await ada.wait_for_url(lambda url: url.startswith(f"{site}/login"))
+
+
+async def test_nicegui_that_starts_its_own_server(folder, browser):
+    pages = (folder / "panel.py").read_text().partition("app = FastAPI()")[0]
+    (folder / "panel.py").write_text(pages + RUN_ALONE)
+    access = folder / "access.py"
+    access.write_text(access.read_text().replace("/panel/**", "/**"))
+    with serving(folder, "panel.py") as site:
+        bob = await signed_in(browser, f"{site}/", "bob")
+        await bob.wait_for_function("window.did_handshake")
+        await bob.get_by_role("button", name="Who am I?").click()
+        await expect(bob.get_by_text("You are bob")).to_be_visible()
+        for path in ("settings", "reports"):
+            assert (await bob.request.get(f"{site}/{path}")).status == 403, path
+        await bob.get_by_role("button", name="Sign out").click()
+        await bob.wait_for_url(lambda url: url.startswith(f"{site}/login"))
 
 
 def test_fasthtml(folder, monkeypatch):
