@@ -135,6 +135,15 @@ def parameter_defaults(route: object) -> list[Any]:
     return [field.default for kind in ("query_params", "body_params") for field in getattr(root, kind, ())]
 
 
+def sent_parameters(route: object) -> Iterator[tuple[str, Any, Any]]:
+    """Yield the name, annotations and default of what a route or its dependencies read from query or body."""
+    dependants = [getattr(route, "dependant", None)]
+    for each in dependants:
+        dependants += getattr(each, "dependencies", ())
+        for field in (*getattr(each, "query_params", ()), *getattr(each, "body_params", ())):
+            yield field.name, (field.field_info.annotation, *field.field_info.metadata), field.default
+
+
 def as_dependency(call: Any, path: str) -> Dependency:
     return _dependency(sys.modules[_SOLVER].get_dependant(path=path, call=call))
 

@@ -7,14 +7,15 @@ import sys
 import traceback
 from collections.abc import Awaitable, Callable, Iterator
 from itertools import islice
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, get_args
 
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import HTTPConnection
 
 from ...base.arguments import Duration, Names
 from ...base.errors import ConfigError
-from ..framework import Dependency, dependencies_of, parameter_defaults
+from ...base.user import User
+from ..framework import Dependency, dependencies_of, parameter_defaults, sent_parameters
 from ..request_state import state_of
 from ..routing.table import WEBSOCKET, RouteEntry
 from ..runtime import Runtime
@@ -111,9 +112,22 @@ def check_guards(entry: RouteEntry, runtime: Runtime) -> None:
                 f"{entry.path}: {candidate.__name__} is not called, so it guards nothing. "
                 "Write dependencies=[Requires()], without Depends."
             )
+    for name, annotations, _ in sent_parameters(entry.route):
+        if any(part is User for part in parts_of(*annotations)):
+            raise ConfigError(
+                f"{entry.path}: FastAPI reads {name!r} from the request, so it is not the signed-in user and "
+                f"guards nothing. Write {name}: CurrentUser, {name}: OptionalUser or {name}=Requires(...)."
+            )
     for method in entry.methods:
         for requirement in requirements_of(entry, method):
             requirement.check_route(runtime, set(re.findall(r"{(\w+)", entry.path)), entry.path)
+
+
+def parts_of(*annotations: Any) -> Iterator[Any]:
+    """Yield all that annotations are made of. A `Depends` stands for its function."""
+    for each in annotations:
+        yield getattr(each, "dependency", each)
+        yield from parts_of(*get_args(each))
 
 
 def _wrappers(entry: RouteEntry, method: str) -> Iterator[Any]:

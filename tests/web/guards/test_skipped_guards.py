@@ -1,12 +1,14 @@
 """FastAPI runs no dependency for a plain route or a mount, whatever its router was given."""
 
+from typing import Annotated, Any
+
 import pytest
 from fastapi import APIRouter, Depends, FastAPI
 from starlette.routing import Route, Router
 
-from starlette_authz import Auth, Rbac, Users, requires, role
+from starlette_authz import Auth, ConfigError, Rbac, User, Users, requires, role
 from starlette_authz.admin import admin_app
-from starlette_authz.fastapi import CurrentUser, Requires, current_user
+from starlette_authz.fastapi import CurrentUser, OptionalUser, Requires, current_user
 from starlette_authz.route_audit import audit_routes
 from tests.support.apps import SECRET, client_of, echo, ok
 from tests.support.changed_apps import AsgiEndpoint, function_middleware, harmless
@@ -101,3 +103,45 @@ def test_an_app_of_another_framework_is_left_alone(caplog):
     (app := FastAPI()).mount("/foreign", foreign)
     app.mount("/holder", holder)
     assert warnings_at_start(app, caplog) == []
+
+
+def with_parameter(annotation, default, *, is_nested):
+    def function(user=default):
+        return None
+
+    function.__annotations__["user"] = annotation
+    app = FastAPI()
+    app.post("/x")((lambda found=Depends(function): None) if is_nested else function)  # noqa: B008
+    return app
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+@pytest.mark.parametrize(
+    ("annotation", "default"),
+    [(CurrentUser | None, None), (OptionalUser | None, None), (User, CurrentUser), (User, requires())],
+)
+def test_a_user_that_would_come_from_the_request_stops_start_up(caplog, annotation, default, is_nested):
+    with pytest.raises(ConfigError, match="/x: FastAPI reads 'user' from the request"):
+        warnings_at_start(with_parameter(annotation, default, is_nested=is_nested), caplog)
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+@pytest.mark.parametrize(
+    ("annotation", "default", "is_named"),
+    [
+        (Any, CurrentUser, True),
+        (Any, requires(roles="admin"), True),
+        (Annotated[None, Requires], None, True),
+        (Annotated[Any, requires(roles="admin")], None, True),
+        (Annotated[Any, Requires(roles="admin")] | None, None, True),
+        (User, Depends(), True),
+        (Any, Depends(lambda: Requires(roles="admin")), True),
+        (User, Requires(roles="admin"), False),
+        (OptionalUser, None, False),
+        (Annotated[str | None, harmless], None, False),
+    ],
+)
+def test_a_guard_that_is_taken_for_a_parameter_is_named(caplog, annotation, default, is_named, is_nested):
+    warnings_at_start(app := with_parameter(annotation, default, is_nested=is_nested), caplog)
+    assert (client_of(app).post("/x?id=1").status_code == 200) or not is_named
+    assert ("user: CurrentUser" in caplog.text) is is_named
