@@ -14,7 +14,7 @@ from starlette.staticfiles import StaticFiles
 
 from ..base.errors import ConfigError
 from ..web.framework import base_of, built_middleware, flatten, frontends_of, runs_dependencies
-from ..web.guards.requirement import OWN_GUARDS, Requirement
+from ..web.guards.requirement import OWN_GUARDS, REQUIREMENT, Requirement
 from ..web.middleware import AuthMiddleware
 from ..web.routing.auth_routes import FORWARD_AUTH_MARK, AuthRoutes, SignInRoute
 from ..web.routing.root_path import find_root_paths
@@ -167,15 +167,21 @@ def _enter(found: Sequence[Any], way: Approach) -> Approach:
             # Middleware that is added to an app runs once that app has applied its own root_path.
             wrapped = app if each is layer else getattr(app, "router", app)
             way = _with_checkpoint(way, holder._impl, app, wrapped)
-    for layer in found:
-        if guards := getattr(layer, OWN_GUARDS, None):
-            way = replace(way, own_guards=(*way.own_guards, OwnGuard(guards, way.prefix, len(way.steps))))
-            break
+    own = [guards for layer in found if (guards := getattr(layer, OWN_GUARDS, None))][:1]
+    # As in `Mount("/x", requires()(app))`.
+    if around := [vars(each)[REQUIREMENT] for each in found[:-1] if _is_guard(each)]:
+        own.append(lambda path: around)
+    added = (OwnGuard(guards, way.prefix, len(way.steps)) for guards in own)
+    way = replace(way, own_guards=(*way.own_guards, *added))
     if hasattr(core, "dependency_overrides"):
         way = replace(way, overrides=core.dependency_overrides)
     if any(any(middleware_in(layer, AuthenticationMiddleware)) for layer in (*found, *stack)):
         way = replace(way, has_foreign_scopes=True)
     return way
+
+
+def _is_guard(layer: object) -> bool:
+    return inspect.isfunction(layer) and hasattr(layer, REQUIREMENT)
 
 
 def _with_checkpoint(way: Approach, runtime: Runtime, app: object, wrapped: Any) -> Approach:

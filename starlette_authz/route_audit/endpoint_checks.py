@@ -1,7 +1,8 @@
 """The checks that stand between the router and an endpoint's own work, as far as they can be seen."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from ..web.framework import Dependency, dependencies_of, is_security_scheme, sco
 from ..web.guards.condition import GuardCondition, Values, Verdict, allowed_if, depends
 from ..web.guards.decorator import calls_in, requirements_in
 from ..web.guards.requirement import REQUIREMENT, Requirement
-from ..web.routing.table import WEBSOCKET, RouteEntry
+from ..web.routing.table import WEBSOCKET, RouteEntry, layers, routes_of, walk_routes
 from ..web.routing.wrappers import held_by
 from ..web.runtime import Runtime
 from .check import Check, settled
@@ -20,6 +21,7 @@ from .own_code import (
     access_settings,
     bodies_of,
     can_raise,
+    globals_named_by,
     has_raise,
     name_of,
     unwrapped,
@@ -52,7 +54,21 @@ def endpoint_checks(destination: Destination, method: str, path_params: Values |
     for start in (*called, *_handlers(entry, method, way)):
         for function in unwrapped(start):
             checks += _checks_in(function, way, path_params, seen)
-    return checks
+    return checks if way.is_revision_1 else [*checks, *_checks_inside(entry, way, method)]
+
+
+def _checks_inside(entry: RouteEntry, way: Approach, method: str) -> Iterator[Check]:
+    """An endpoint may be an app or a middleware. Where that sends a request is not followed."""
+    core = list(layers(entry.endpoint))[-1]
+    if any(core is app for app in way.apps):
+        return
+    inner = [entry._replace(endpoint=core, route=None)] if core is not entry.endpoint else []
+    way = replace(way, apps=(*way.apps, core))
+    for each in list(walk_routes(routes_of(core))) or inner:
+        checks = endpoint_checks(Destination(each.path, way, each), method) if method in each.methods else []
+        if checks:
+            yield _doubt("the endpoint is an app with guards of its own")
+            yield from (_hidden(check, f"the app's route {each.path}") for check in checks)
 
 
 def checks_of_requirement(requirement: Requirement, way: Approach, path_params: Values | None) -> list[Check]:
@@ -102,6 +118,8 @@ def _guard_checks(
     if requirement is not None and requirement not in seen:
         seen.add(requirement)
         yield from checks_of_requirement(requirement, way, path_params)
+        for loader in requirement.load.values():
+            yield from _may_refuse(loader, way)
     for scope in scopes_required_by(function):
         if way.checkpoints and not way.has_foreign_scopes:
             yield _check_of_scope(scope)
@@ -115,7 +133,9 @@ def _checks_in(
     yield from _guard_checks(function, way, path_params, seen)
     if not _is_ours(function) and "enforce" in getattr(getattr(function, "__code__", None), "co_names", ()):
         yield _doubt(f"{name_of(function)} enforces a decision of its own")
-    if not hasattr(function, "__wrapped__") and not _is_ours(function) and (hidden := _guards_in(function)):
+    if hasattr(function, "__wrapped__") or _is_ours(function):
+        return
+    if hidden := _guards_in(function, way):
         yield _doubt(f"{name_of(function)} hides a guard, as it does not use functools.wraps")
         for guard in () if way.is_revision_1 else hidden:
             yield from (_hidden(each, name_of(function)) for each in _guard_checks(guard, way, None, set()))
@@ -135,8 +155,12 @@ def _checks_of_dependency(dependency: Dependency, way: Approach) -> Iterator[Che
         has_user = is_given_user or any("user" in each.__code__.co_names for each in bodies)
         if has_user and any(map(can_raise, bodies)):
             yield doubt
+    yield from _may_refuse(call, way, dependency.scopes)
+
+
+def _may_refuse(call: Any, way: Approach, scopes: Iterable[str] = ()) -> Iterator[Check]:
     if not way.is_revision_1 and any(map(can_raise, with_helpers(call))):
-        settings = [*access_settings(call), *sorted(dependency.scopes)]
+        settings = [*access_settings(call), *sorted(scopes)]
         fact = f"dependency:{name_of(call)}" + (f"({', '.join(settings)})" if settings else "")
         verdict = Verdict("allowed", f"the request gets as far as the dependency {name_of(call)}")
         yield settled(GUARD, verdict, [(ALLOW, fact)])
@@ -168,18 +192,20 @@ def _handlers(entry: RouteEntry, method: str, way: Approach) -> list[Any]:
     return [getattr(endpoint, name, None) for name in ("dispatch", own, *later)]
 
 
-def _guards_in(function: Any) -> list[Any]:
-    """Return the guarded functions that this one encloses."""
+def _guards_in(function: Any, way: Approach) -> list[Any]:
+    """Return the guarded functions that this one encloses or names."""
     waiting = [function]
     for each in waiting:
         if len(waiting) < MAX_FUNCTIONS and inspect.isroutine(each):
             enclosed = held_by(getattr(each, "__func__", each)).values()
             waiting += [value for value in enclosed if inspect.isroutine(value)]
-    return [
-        each
-        for each in waiting
-        if each is not function and (hasattr(each, REQUIREMENT) or scopes_required_by(each))
-    ]
+    if not way.is_revision_1 and inspect.isfunction(getattr(function, "__func__", function)):
+        waiting += globals_named_by(function, _is_guarded)
+    return [each for each in waiting if each is not function and _is_guarded(each)]
+
+
+def _is_guarded(function: Any) -> bool:
+    return hasattr(function, REQUIREMENT) or bool(scopes_required_by(function))
 
 
 def _is_ours(function: object) -> bool:

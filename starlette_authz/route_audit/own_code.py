@@ -5,10 +5,10 @@ import functools
 import inspect
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from enum import Enum
-from types import FunctionType
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 from ..web.routing.wrappers import held_by
@@ -16,6 +16,7 @@ from ..web.routing.wrappers import held_by
 MAX_FUNCTIONS = 100
 
 _LIBRARIES = {"fastapi", "starlette", "pydantic", __name__.partition(".")[0], *sys.stdlib_module_names}
+_INSTALLED = re.compile("(site|dist)-packages")
 # Other settings may be secret, or differ from one machine to the next.
 _SETTING_OF_ACCESS = re.compile("role|group|scope|permission", re.IGNORECASE)
 
@@ -43,28 +44,67 @@ def bodies_of(call: Any) -> list[Any]:
 
 
 def with_helpers(call: Any) -> list[Any]:
-    """Return `bodies_of`, and the functions and methods that they name."""
+    """Return `bodies_of`, and the functions, classes and callable objects that they name."""
     owners = [getattr(each, "__self__", each) for each in unwrapped(call)]
     found = bodies_of(call)
     for function in found:
-        names = function.__code__.co_names
+        names = [name for code in _codes_of(function) for name in code.co_names]
         named = [function.__globals__.get(name) for name in names]
         named += held_by(function).values()
         # As in `security.check()`, where that is a module, a class or an object.
         holders = [each for each in (*owners, *named) if each is not None]
         named += [inspect.getattr_static(holder, name, None) for holder in holders for name in names]
-        for each in named:
-            helper = each.__func__ if type(each) in (staticmethod, classmethod) else each
-            if type(helper) is FunctionType and _is_the_apps(helper) and helper not in found:
-                found += [helper] if len(found) < MAX_FUNCTIONS else []
+        named += [item for each in named if type(each) in (list, tuple) for item in each[:MAX_FUNCTIONS]]
+        for helper in (helper for each in named for helper in _run_by(each, function)):
+            if helper not in found and len(found) < MAX_FUNCTIONS:
+                found.append(helper)
     return found
+
+
+def _run_by(value: Any, caller: Any) -> list[Any]:
+    if type(value) in (staticmethod, classmethod):
+        value = value.__func__
+    kind = type(value)
+    if not callable(value):
+        return []
+    if not issubclass(kind, FunctionType | MethodType | functools.partial | type):
+        # Not asked for an attribute, since it may be a proxy.
+        value = inspect.getattr_static(value, "__wrapped__", inspect.getattr_static(kind, "__call__"))
+    # Nearly every class of a library can raise, such as a database session, and that is no refusal.
+    return [
+        body
+        for body in bodies_of(value)
+        if (body is value and kind is FunctionType)
+        or _package_of(body) == _package_of(caller)
+        or not _INSTALLED.search(body.__code__.co_filename)
+    ]
+
+
+def _codes_of(function: Any) -> list[CodeType]:
+    """Return a function's code, and that of the functions and comprehensions in it."""
+    codes = [function.__code__]
+    for code in codes:
+        codes += filter(inspect.iscode, code.co_consts)
+    return codes
+
+
+def globals_named_by(function: Any, test: Callable[[Any], object]) -> list[Any]:
+    """Return the global functions that one names and that pass the test."""
+    codes, known = _codes_of(function), function.__globals__
+    names = {name for code in codes for name in code.co_names if type(known.get(name)) is FunctionType}
+    if not (names := {name for name in names if test(known[name])}):
+        return []
+    # An attribute may have the name of a global.
+    loads = (op.argval for code in codes for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL")
+    return [known[name] for name in dict.fromkeys(loads) if name in names]
 
 
 def can_raise(function: Any) -> bool:
     """A bare `raise` only passes an error on, and does not count."""
-    code = function.__code__
-    return "enforce" in code.co_names or any(
-        op.opname == "RAISE_VARARGS" and op.arg for op in dis.get_instructions(code)
+    return any(
+        "enforce" in code.co_names
+        or any(op.opname == "RAISE_VARARGS" and op.arg for op in dis.get_instructions(code))
+        for code in _codes_of(function)
     )
 
 
@@ -95,6 +135,9 @@ def _settings_of(call: Any) -> dict[str, Any]:
 
 
 def _is_the_apps(function: Any) -> bool:
-    if not inspect.isfunction(getattr(function, "__func__", function)):
-        return False
-    return function.__globals__.get("__name__", "").partition(".")[0] not in _LIBRARIES
+    is_function = inspect.isfunction(function.__func__ if inspect.ismethod(function) else function)
+    return is_function and _package_of(function) not in _LIBRARIES
+
+
+def _package_of(function: Any) -> str:
+    return str(function.__globals__.get("__name__", "")).partition(".")[0]
