@@ -164,6 +164,7 @@ def _build_runtime(given: Arguments, plugins: Sequence[Plugin]) -> Runtime:
     followers: list[Effect] = []
     credentials = credentials_for(given.credentials, users)
     factors = None if credentials is None else _build_factors(credentials, audit, clock)
+    public_url = parse_public_url(given.public_url)
 
     runtime: Runtime = Runtime(
         clock=clock,
@@ -183,6 +184,7 @@ def _build_runtime(given: Arguments, plugins: Sequence[Plugin]) -> Runtime:
             [part._impl.forget_user for part in (rbac, acl) if part is not None],
             followers,
             lambda user_id: forget_old_password(runtime, user_id),
+            public_url,
         ),
         logins=LoginPipeline(sessions, steps, audit, factors),
         users=users,
@@ -203,7 +205,7 @@ def _build_runtime(given: Arguments, plugins: Sequence[Plugin]) -> Runtime:
         return_param=wiring.parse_return_param(given.return_param),
         prefix=prefix,
         pages=given.pages,
-        public_url=parse_public_url(given.public_url),
+        public_url=public_url,
         on_denied=given.on_denied,
         declared_routes=auth_routes,
         auth_routes=auth_routes,

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any, Protocol
+from urllib.parse import urlsplit
 
 from .accounts.account import LinkStore, UserStore, earlier_stamps, password_stamp
 from .accounts.adapter import AsyncUsers
@@ -71,6 +72,7 @@ def build_accounts(
     cleaners: Sequence[Cleaner],
     followers: Sequence[Effect],
     after_new_password: Effect,
+    public_url: str | None,
 ) -> AccountService:
     async def end_logins(user_id: str) -> None:
         authenticator.forget(user_id)
@@ -92,6 +94,7 @@ def build_accounts(
         after_new_password=after_new_password,
         cleaners=cleaners,
         providers=[provider.name for provider in authenticator.providers],
+        site=(urlsplit(public_url or "").hostname or "").removeprefix("www."),
     )
 
 

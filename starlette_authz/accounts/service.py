@@ -52,7 +52,8 @@ class AccountService:
 
     Plug-ins append to `on_reset`, which follows a reset alone, to `on_new_email`, to `on_sign_out`, which
     ends all of an account's logins, and to `cleaners`, which follow a deletion and return whether they found
-    anything. `users` is the store, with every method async. Accounts may be linked to `providers`.
+    anything. `on_address_taken` is given each address that an account gets. `users` is the store, with every
+    method async. Accounts may be linked to `providers`, and no password may be the host name `site`.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class AccountService:
         after_new_password: Effect = _out_of_reach,
         cleaners: Sequence[Cleaner] = (),
         providers: Sequence[str] = (),
+        site: str | None = None,
     ) -> None:
         self.users = AsyncUsers(users)
         self._users = cast(EditableUsers, self.users)
@@ -73,8 +75,10 @@ class AccountService:
         self._after_new_password = after_new_password
         self.cleaners = list(cleaners)
         self._providers = providers
+        self.site = site
         self.on_reset: list[Effect] = []
         self.on_new_email: list[Effect] = []
+        self.on_address_taken: list[Callable[[str], Awaitable[None]]] = []
         self.refresh_logins = refresh_logins
         self.editable = editable_impl(users)
         if self.editable is not None:
@@ -85,6 +89,9 @@ class AccountService:
         """Hear from the store of a committed change. The store logs what this raises."""
         user_id = details["user_id"]
         self._audit.record("account_changed", user_id, **details, operation=operation)
+        if address := details.get("email"):
+            for hook in self.on_address_taken:
+                await hook(address)
         if _making.get() != (self, operation, user_id):
             await self._follow(operation, user_id)
 
@@ -171,7 +178,7 @@ class AccountService:
         await self._store_hash(user_id, await self.hash_new_password(await self._find(user_id), password))
 
     async def hash_new_password(self, account: Account, password: str) -> str:
-        await check_new_password(password, account.user.name, account.email)
+        await check_new_password(password, account.user.name, account.email, self.site)
         return await hash_off_loop(password)
 
     async def replace_password(self, proven: Account, password_hash: str) -> str:

@@ -76,7 +76,7 @@ class _Proofs(MailedLinks):
             self.mailer.send(
                 "email_login", account.email, name=account.user.name, link=link, code=issued.code
             )
-            self._runtime.audit.record("email_login_requested", account.user.id)
+            self.runtime.audit.record("email_login_requested", account.user.id)
 
     async def by_token(self, token: str) -> tuple[Found, Account]:
         found = await self.tokens.peek(token, _PURPOSE)

@@ -88,13 +88,13 @@ class MailedLinks:
                 f"{asker} has no page for its links, as Auth has pages=False. "
                 f"Name your front end's, as in {asker}(link='{path}')."
             )
-        self._runtime = runtime
+        self.runtime = runtime
         self._path = path
         self._link = link
 
     def url(self, token: str) -> str:
         """This never looks at a request's `Host`."""
-        runtime = self._runtime
+        runtime = self.runtime
         url = self._link or f"{quote_path(runtime.auth_routes.mount_path)}{runtime.prefix}{self._path}"
         if url.startswith("/"):
             url = f"{runtime.public_url}{url}"
@@ -103,7 +103,7 @@ class MailedLinks:
 
     async def recipient(self, address: str, note: str) -> Account | None:
         """Return the account that a link may admit. One that only a provider admits is mailed `note`."""
-        accounts = self._runtime.accounts
+        accounts = self.runtime.accounts
         account = await accounts.by_email(address)
         # With a table that matches loosely, each spelling would get mails and tries of its own.
         if not account or not account.email or account.disabled or normalize_email(account.email) != address:
@@ -115,7 +115,7 @@ class MailedLinks:
 
     async def admitted_by(self, found: Found) -> Account:
         # An account without a password may have been linked since the mail went out.
-        if found.account is None or await self._runtime.accounts.outside_only(found.account):
+        if found.account is None or await self.runtime.accounts.outside_only(found.account):
             raise InvalidToken
         return found.account
 

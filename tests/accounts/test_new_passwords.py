@@ -126,6 +126,8 @@ async def test_a_hash_that_the_app_wrote_itself_lifts_the_throttle_of_that_accou
         ("x" * 1025, "at most 1,024"),
         ("PassWord123", "too common"),
         ("jennifer", "too common"),
+        ("chocolate", "too common"),
+        ("Williams", "too common"),
         ("e\u0301a\u0300u\u0308o\u0308", "at least 8"),
         ("987654321", "too common"),
         ("Abcdefgh", "too common"),
@@ -135,6 +137,11 @@ async def test_a_hash_that_the_app_wrote_itself_lifts_the_throttle_of_that_accou
         ("x" * 1024, None),
         (" " * 8, "too common"),
         ("Ada Lovelace", "your name"),
+        ("Countess.Ada", "your name"),
+        ("difference-works", "your name"),
+        ("Brightwave", "this site"),
+        ("brightwave.example", "this site"),
+        ("brightwave at low tide", None),
         ("8 chars!", None),
         ("semaphore", None),
     ],
@@ -142,8 +149,12 @@ async def test_a_hash_that_the_app_wrote_itself_lifts_the_throttle_of_that_accou
 )
 async def test_the_rule_for_new_passwords(password, problem):
     table = WritableTable()
-    table.accounts["1"] = replace(table.accounts["1"], user=User("1", "ada lovelace"))
-    setting = make_auth(users=table).set_password(1, password)
+    table.accounts["1"] = replace(
+        table.accounts["1"], user=User("1", "ada lovelace"), email="countess.ada@difference-works.example"
+    )
+    setting = make_auth(users=table, public_url="https://www.brightwave.example:8443").set_password(
+        1, password
+    )
     if problem is None:
         await setting
     else:

@@ -160,6 +160,13 @@ async def test_a_taken_address_gets_the_same_answer_and_its_owner_a_note(shop, h
         await site.auth.invite(ADA)
 
 
+async def test_the_note_goes_to_the_address_that_was_given_and_not_to_a_namesake(shop):
+    site = shop()
+    await site.add("ada@straße.example", "ada@straße.example")
+    await site.ask("ada@strasse.example")
+    assert (await site.mail())["To"] == "ada@strasse.example"
+
+
 async def test_the_answer_does_not_wait_for_the_search(shop):
     site, may_answer = shop(table="async"), asyncio.Event()
 
@@ -205,7 +212,20 @@ async def test_a_wrong_field_is_named_and_spends_nothing(shop):
     token, good = await site.token(), {"username": "lovelace", "team": "<b>"}
     wrong = {
         "password": ["short", "password1", ADA, "Lovelace", None],
-        "username": ["BOB", "Root", "a@b", "a\uff20b", "a:b", "a\\b", " ", "a\nb", "a" * 65, None],
+        "username": [
+            "BOB",
+            "Root",
+            "a@b",
+            "a\uff20b",
+            "a:b",
+            "a\\b",
+            " ",
+            "a\nb",
+            "a\u2028b",
+            "\u202etoor",
+            "a" * 65,
+            None,
+        ],
         "team": [" ", "a\nb", "a" * 201, ["a"], None],
     }
     for field, values in wrong.items():
@@ -284,6 +304,16 @@ async def test_asking_neither_ends_an_invitation_nor_loses_its_roles(shop, invit
     user = (await site.confirm(tokens[used])).json()["user"]
     assert user["roles"] == ["editor"]
     await site.users.delete(user["id"])
+    assert [refusal(await site.confirm(each)) for each in tokens] == [INVALID] * 2
+
+
+@pytest.mark.parametrize("way", ["create", "set_email"])
+async def test_links_end_for_good_once_their_address_has_an_account(shop, way):
+    site = shop()
+    tokens = [await site.invite(ADA, "admin"), await site.token()]
+    user = await site.users.create("ada", None, email=ADA if way == "create" else None)
+    await site.users.set_email(user.id, ADA)
+    await site.users.delete(user.id)
     assert [refusal(await site.confirm(each)) for each in tokens] == [INVALID] * 2
 
 

@@ -4,6 +4,7 @@ import asyncio
 import re
 import string
 import unicodedata
+from collections.abc import Iterable
 from functools import cache
 
 from ..account import AccountError
@@ -11,24 +12,30 @@ from ..names import name_key
 from .hashing import MAX_PASSWORD_LENGTH
 
 MIN_PASSWORD_LENGTH = 8
-_LISTS = ("passwords", "female_names", "male_names")
+_MOST_USED_WORDS = 10_000
 _RUNS = ("01234567890", string.ascii_lowercase)
 _LONGEST_COMMON_REPEAT = 16
 
 
 async def check_new_password(password: str, *names: str | None) -> None:
-    """Raise an `AccountError` that the person may be shown. `names` are the account's name and address."""
+    """Raise an `AccountError` that the person may be shown. `names` are the account's and the site's."""
     if isinstance(password, str) and len(password) > MAX_PASSWORD_LENGTH:
         problem = f"Choose a password of at most {MAX_PASSWORD_LENGTH:,} characters."
     elif not isinstance(password, str) or _length(password) < MIN_PASSWORD_LENGTH:
         problem = f"Choose a password of at least {MIN_PASSWORD_LENGTH} characters."
-    elif (folded := name_key(password)) in [name_key(name) for name in names if name]:
-        problem = "Choose a password that is not your name or your e-mail address."
+    elif (folded := name_key(password)) in _words_of(names):
+        problem = "Choose a password that is not your name, your email address or the name of this site."
     elif not folded or await asyncio.to_thread(_is_common, folded):
         problem = "This password is too common. Choose one that is harder to guess."
     else:
         return
     raise AccountError("bad_password", problem)
+
+
+def _words_of(names: Iterable[str | None]) -> set[str]:
+    """Return each name, and its parts as an address or a host."""
+    keys = [name_key(name) for name in names if name]
+    return {word for key in keys for word in (key, *key.split("@"), *re.split("[@.]", key))}
 
 
 def _length(password: str) -> int:
@@ -50,7 +57,8 @@ def _is_common(folded: str) -> bool:
 @cache
 def _common_passwords() -> frozenset[str]:
     # The lists alone: zxcvbn's estimator can take seconds over one password. It files each word
-    # in only one list, so common passwords such as "jennifer" are among the first names.
+    # only where it ranks best, so common passwords such as "chocolate" head the other lists.
     from zxcvbn.frequency_lists import FREQUENCY_LISTS
 
-    return frozenset(word for name in _LISTS for word in FREQUENCY_LISTS[name])
+    others = (words[:_MOST_USED_WORDS] for words in FREQUENCY_LISTS.values())
+    return frozenset(FREQUENCY_LISTS["passwords"]).union(*others)

@@ -31,6 +31,11 @@ class AddressSection(MailedLinks):
         super().__init__(runtime, asker, CONFIRM_PATH, link, "set_password_hash", "set_email")
         self.notices = Notices(runtime, asker)
         add_section(runtime, Section("email", 20, _read))
+        runtime.accounts.on_sign_out.append(self.call_off)
+
+    async def call_off(self, user_id: str) -> None:
+        """The link needs no login, so it must not outlast a stolen one that asked for it."""
+        await self.tokens.drop_user(user_id, PURPOSE)
 
     def routes(self, page: AccountPage) -> Iterator[Operation]:
         summary, ask = "Mail a link to a new address", partial(self._ask, page)
@@ -59,7 +64,7 @@ class AddressSection(MailedLinks):
         user = account.user
         issued = await self.tokens.issue(PURPOSE, user.id, HOUR, account=account, data={"email": address})
         self.mailer.send("email_confirm", address, name=user.name, link=self.url(issued.token))
-        self._runtime.audit.record("email_change_requested", user.id, email=address)
+        self.runtime.audit.record("email_change_requested", user.id, email=address)
         return page.done(call, "email", 202)
 
     async def _confirm(self, call: Call) -> Answer:
@@ -73,7 +78,7 @@ class AddressSection(MailedLinks):
 
         try:
             async with self.tokens.taking(found):
-                await self._runtime.accounts.set_email(before.user.id, address, check)
+                await self.runtime.accounts.set_email(before.user.id, address, check)
         except AccountError as error:
             if error.reason == "unknown_user":
                 raise InvalidToken from None
@@ -97,7 +102,7 @@ class AddressSection(MailedLinks):
         return response
 
     def _parse(self, text: str) -> str:
-        return parse_email_field(text, self._runtime.services.find(AllowedDomains))
+        return parse_email_field(text, self.runtime.services.find(AllowedDomains))
 
 
 async def _read(call: Call, account: Account) -> object:

@@ -44,9 +44,7 @@ class AccountPages(Feature):
     def _bind(self, runtime: Runtime) -> Binding:
         address = AddressSection(runtime, NAME, self._link)
         notices = address.notices
-        sections = _OwnSections(
-            [PasswordSection(runtime, notices), address, LoginsSection(runtime, address.tokens)]
-        )
+        sections = _OwnSections([PasswordSection(runtime, notices), address, LoginsSection(runtime, address)])
         services: dict[type, object] = {_OwnSections: sections}
         if runtime.authenticator.providers and all(
             map(runtime.accounts.has_method, ("links", "link", "unlink"))

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 from ...accounts.account import Account, password_stamp
-from ...accounts.one_time import OneTimeTokens
 from ...sessions.ticket import Login
 from ...web.account.owner import PROOF, confirm_owner
 from ...web.account.sections import Section, add_section
@@ -15,6 +14,7 @@ from ...web.operations.models import Field, Model
 from ...web.operations.operation import Answer, Call, Operation
 from ...web.operations.refusal import Refusal
 from ...web.runtime import Runtime
+from .address import AddressSection
 from .devices import device_of
 from .page import AccountPage
 
@@ -38,9 +38,9 @@ ONE, OTHERS = Model("LoginToEnd", {"id": Field()}), Model("OtherLoginsToEnd", PR
 
 
 class LoginsSection:
-    def __init__(self, runtime: Runtime, tokens: OneTimeTokens) -> None:
+    def __init__(self, runtime: Runtime, address: AddressSection) -> None:
         self._runtime = runtime
-        self._tokens = tokens
+        self._address = address
         add_section(runtime, Section("logins", 50, self._read))
 
     def routes(self, page: AccountPage) -> Iterator[Operation]:
@@ -75,6 +75,7 @@ class LoginsSection:
         if backend is None or await backend.end_by_id(login_id, state.user.id) is None:
             raise Refusal(404, "not_found", "That login has ended already, or is not yours.")
         self._runtime.audit.record("login_ended", state.user.id, cause="end_session")
+        await self._address.call_off(state.user.id)
         return page.done(call, "login")
 
     async def _end_others(self, page: AccountPage, call: Call) -> Answer:
@@ -82,8 +83,6 @@ class LoginsSection:
         account = await confirm_owner(call)
         end_all = partial(self._runtime.accounts.logout_everywhere, account.user.id)
         await keep_login_through(call.state, password_stamp(account), end_all)
-        # One of them may have asked for a change of address, whose link needs no login.
-        await self._tokens.drop_user(account.user.id)
         return page.done(call, "logins")
 
 

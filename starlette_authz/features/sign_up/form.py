@@ -1,5 +1,6 @@
 """Checks what a person types about themselves when they make their account."""
 
+import re
 from collections.abc import Collection, Mapping
 
 from ...accounts.names import is_name, is_plain_text, name_key
@@ -9,6 +10,8 @@ from ...web.runtime import Runtime
 
 MAX_USERNAME = 64
 MAX_FIELD = 200
+# Line breaks, and the controls of direction, by which "nimda" is shown as "admin".
+_REORDERING = re.compile("[\u2028-\u202e\u2066-\u2069]")
 
 
 def username_taken() -> Refusal:
@@ -25,7 +28,7 @@ def parse_username(typed: str, reserved: Collection[str]) -> str:
     name = typed.strip()
     # In the key too, where a full-width sign has become the plain one. With these, a name could pass
     # for an address, or for someone of a provider or a Windows domain.
-    if not is_name(name) or not set("@:\\").isdisjoint(name_key(name)):
+    if not is_name(name) or _REORDERING.search(name) or not set("@:\\").isdisjoint(name_key(name)):
         raise bad_field("username", "Choose a user name of one line, with no @, : or \\ in it.", "bad_name")
     if name_key(name) in reserved:
         raise username_taken()

@@ -73,9 +73,11 @@ async def test_a_taken_address_shows_only_to_whoever_reads_its_mail(signed_in, e
     assert (response.status_code, response.json()["error"], await address(site)) == (409, "email_taken", OLD)
 
 
-@pytest.mark.parametrize("event", ["an hour", "new password", "disabled", "others ended"])
+@pytest.mark.parametrize(
+    "event", ["an hour", "new password", "disabled", "others ended", "its login ended", "all ended"]
+)
 async def test_the_link_ends(signed_in, event):
-    site = await signed_in()
+    site = await signed_in(server_sessions=True)
     mail = await ask(site)
     match event:
         case "an hour":
@@ -86,6 +88,12 @@ async def test_the_link_ends(signed_in, event):
             await site.users.disable(site.ada.id)
         case "others ended":
             await site.client.post("/account/logins/end-others", json={})
+        case "its login ended":
+            await site.sign_in(client=(owner := site.browser()))
+            _, other = (await owner.get("/account/logins")).json()["logins"]
+            await owner.post("/account/logins/end", json={"id": other["id"]})
+        case "all ended":
+            await site.auth.logout_everywhere(site.ada.id)
     assert (await confirm(site, mail)).json()["error"] == "invalid_token"
 
 
