@@ -7,7 +7,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ..base import context
 from ..base.decision import AccessDenied
-from ..base.errors import SecondFactorRequired, Unavailable
+from ..base.errors import LoginTooLarge, SecondFactorRequired, Unavailable
 from ..policy.urls.paths import path_problem
 from ..sessions.ticket_backend import TicketBackend
 from .csrf import SAFE_METHODS
@@ -150,5 +150,8 @@ async def _absorb(state: RequestState, error: BaseException) -> bool:
         if isinstance(error, Exception) and can_answer and isinstance(state.raw_send, ProxyAnswer):
             # The app's 500 handler is outside this middleware, and its status could be anything.
             await refuse(state, error_response(state.scope, 500, "The request could not be checked."))
+        elif isinstance(error, LoginTooLarge) and can_answer:
+            # The person is told why. The error goes on, since only the app's owner can mend it.
+            await refuse(state, error_response(state.scope, 403, error.detail))
         return False
     return True

@@ -13,7 +13,7 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import Message, Send
 
 from ..base.decision import AccessDenied, Decision
-from ..base.errors import AuthzError, SecondFactorRequired, Unavailable
+from ..base.errors import AuthzError, LoginTooLarge, SecondFactorRequired, Unavailable
 from ..base.user import User
 from ..sessions.ticket import Login
 from .denial import denial_response, error_response, unavailable_response
@@ -73,6 +73,9 @@ async def send_with_changes(state: RequestState, message: Message) -> None:
     # A mounted app answers what it has not caught with a 500, before it lets the exception through.
     if isinstance(denial, SecondFactorRequired) and message.get("status") == 500:
         await ask_for_second_factor(state, denial)
+        return
+    if isinstance(denial, LoginTooLarge) and message.get("status") == 500:
+        await refuse(state, error_response(state.scope, 403, denial.detail))
         return
     try:
         await save_session(state)

@@ -4,8 +4,9 @@ import json
 from pathlib import Path
 
 import pytest
+from starlette.applications import Starlette
 from starlette.responses import JSONResponse
-from starlette.routing import Route
+from starlette.routing import Mount, Route
 
 from starlette_authz import Account, BearerTokens, ConfigError, HeaderLogin, Rules, User, allow, deny
 from starlette_authz.sessions.ticket import decode_login, encode_login
@@ -125,6 +126,20 @@ def test_login_that_is_too_large_is_a_readable_refusal(path, headers, status, ca
     assert "more roles or data" in response.text
     (line,) = warnings_in(caplog)
     assert "'1'" in line and 'sessions="server"' in line
+
+
+@pytest.mark.parametrize("path", ["/open/login", "/open/token", "/open/mounted/login", "/open/mounted/token"])
+def test_login_that_is_too_large_is_refused_in_the_apps_own_route_too(path):
+    users = crowded(2000)
+    auth, user = make_auth(users=users, providers=[BearerTokens()]), users.accounts["1"].user
+
+    async def enter(request):
+        await (auth.login(request, user) if path.endswith("login") else auth.issue_token(user))
+
+    routes = Route("/open/{way}", enter), Mount("/open/mounted", Starlette(routes=[Route("/{way}", enter)]))
+    response = make_client(auth, *routes, raise_server_exceptions=False).get(path)
+    assert (response.status_code, response.cookies) == (403, {})
+    assert "more roles or data" in response.json()["detail"]
 
 
 def test_whoever_has_no_size_problem_can_sign_in():

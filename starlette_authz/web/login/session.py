@@ -112,7 +112,7 @@ async def begin_login(state: RequestState, result: AuthResult, terms: Terms) -> 
     ends_first = is_same_user and backend is not None and backend.max_sessions is not None
     if ends_first:
         await _end_cookies(state)
-    with _logging_oversize(runtime, login):
+    with _noting_oversize(runtime, state, login):
         opened = await runtime.sessions.issue(login, "cookie", data)
         header = _cookie_header(state, opened.login, opened.value)
     await _check_factors_again(runtime, result)
@@ -141,7 +141,7 @@ async def start_token_login(
 ) -> T:
     """Return what `hand_out` makes of the login. Outside a request, `state` is None."""
     login = await runtime.logins.run(result, "token", lasts=lasts)
-    with _logging_oversize(runtime, login):
+    with _noting_oversize(runtime, state, login):
         tokens = await hand_out(login if state is None else _with_origin(state, login))
     await _check_factors_again(runtime, result)
     runtime.audit.record("login", login.user.id, source=login.source, remember=False)
@@ -230,13 +230,15 @@ def _resume(state: RequestState, restored: Restored) -> None:
 
 
 @contextmanager
-def _logging_oversize(runtime: Runtime, login: Login) -> Iterator[None]:
+def _noting_oversize(runtime: Runtime, state: RequestState | None, login: Login) -> Iterator[None]:
     """Roles are never cut to fit, since a deny may name any of them."""
     try:
         yield
     except LoginTooLarge as error:
         log.error("User %r cannot sign in. %s", login.user.id, error)
         runtime.audit.record("login_failed", login.user.id, name=login.user.name, reason="too_large")
+        if state is not None:
+            state.denial = error
         raise
 
 
