@@ -1,4 +1,4 @@
-"""Takes one login through a change of password, which ends all the logins of its account."""
+"""Takes one login through a change that ends all the logins of its account, such as a new password."""
 
 from collections.abc import Mapping
 
@@ -12,11 +12,15 @@ from .validity import kept_through
 
 
 class KeptLogin:
-    """Call `save` just before the change and `restore` after it. A failure in between leaves no login."""
+    """Call `save` just before the change and `restore` after it. A failure in between leaves no login.
 
-    def __init__(self, sessions: SessionManager, opened: Opened) -> None:
+    `proved` is the method of a factor that the login has just added.
+    """
+
+    def __init__(self, sessions: SessionManager, opened: Opened, proved: str | None = None) -> None:
         self._sessions = sessions
         self._opened = opened
+        self._proved = proved
         self._record: StoredSession | None = None
 
     async def save(self, new_password_stamp: str) -> None:
@@ -37,6 +41,7 @@ class KeptLogin:
         current = await sessions.recheck(login._replace(password_tag=sessions.password_tag(password_stamp)))
         if current is None:
             return None
+        current = self._with_proof(current)
         if not current.fixed:
             # Under a new id, so that a stolen copy of the cookie ends with the other logins.
             return await sessions.issue(sessions.lifetime.renewed(current, sessions.clock()), "cookie", data)
@@ -45,15 +50,22 @@ class KeptLogin:
         if self._record is not None and sessions.store is not None:
             until = max(until, await self._put_back(sessions.store, self._record, current))
         if isinstance(sessions.backend, TicketBackend):
-            for change in (current.generation, current.password_tag):
-                await sessions.revocations.publish(LOGIN_KEPT, kept_through(current, change), until=until)
+            feed = sessions.revocations
+            if self._proved:
+                await feed.publish(LOGIN_KEPT, kept_through(current, self._proved), until=until)
+                await sessions.backend.request_reload(current.user.id)
+            for change in (current.password_tag, current.generation):
+                await feed.publish(LOGIN_KEPT, kept_through(current, change), until=until)
         return opened._replace(login=current)
+
+    def _with_proof(self, login: Login) -> Login:
+        return login.with_two_factors(*login.methods, self._proved) if self._proved else login
 
     async def _put_back(self, store: SessionStore, record: StoredSession, current: Login) -> float:
         """Return when the record expires."""
         login = decode_login(record.ticket, current.id)
         assert login is not None
-        login = login._replace(
+        login = self._with_proof(login)._replace(
             user=current.user, password_tag=current.password_tag, generation=current.generation
         )
         await store.create_session(

@@ -18,7 +18,7 @@ from .server_backend import ServerBackend
 from .store import SessionStore
 from .ticket import Login
 from .ticket_backend import TicketBackend
-from .validity import Validity, kept_through
+from .validity import Validity, kept_through, with_added_factor
 
 log = logging.getLogger("starlette_authz")
 
@@ -147,7 +147,7 @@ class SessionManager:
 
     async def recheck(self, login: Login, mark: int = 0) -> Login | None:
         """Return the login with its account as it is now, or end it if the account no longer backs it."""
-        revision = max(mark, login.revision, 0)
+        login, revision = with_added_factor(login, self.revocations), max(mark, login.revision, 0)
         if self._read_account is None or login.user is GUEST:
             return login._replace(revision=revision)
         account = await self.account_of(login)

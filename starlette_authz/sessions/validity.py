@@ -17,8 +17,17 @@ def has_group_ended(login: Login, feed: Revocations) -> bool:
 
 
 def kept_through(login: Login, change: int | str) -> str:
-    """Return the subject of the notice by which a token outlasts a generation or takes a password tag."""
+    """Return the subject of the notice by which a token takes a generation, a password tag or a factor."""
     return f"{login.id}:{change}"
+
+
+def with_added_factor(login: Login, feed: Revocations) -> Login:
+    """A ticket in a token cannot be rewritten, so the feed says whether it added the first factor."""
+    if login.fixed and feed.kept_logins and not login.has_two_factors:
+        for method in ("totp", "passkey"):
+            if kept_through(login, method) in feed.kept_logins:
+                return login.with_two_factors(*login.methods, method)
+    return login
 
 
 class Validity:

@@ -50,6 +50,7 @@ class Held:
     gave_factor: bool = False
     has_two: bool = False
     refresh_token: str | None = None
+    family: object = field(default_factory=object)
     is_live: bool = True
     ends_at: float = float("inf")
 
@@ -159,9 +160,10 @@ class Walk:
     def hold(self, *what, **more):
         self.person.held.append(Held(*what, **more))
 
-    def hold_tokens(self, response, *proof):
+    def hold_tokens(self, response, *proof, **more):
         pair = response.json()
-        self.hold("token", {"authorization": f"Bearer {pair['access_token']}"}, *proof, pair["refresh_token"])
+        headers = {"authorization": f"Bearer {pair['access_token']}"}
+        self.hold("token", headers, *proof, pair["refresh_token"], **more)
 
     def take_code(self):
         person = self.person
@@ -222,7 +224,7 @@ class Walk:
         response = await self.browser().post("/token", data=form)
         assert response.is_success == held.is_live
         if held.is_live:
-            self.hold_tokens(response, held.gave_factor, held.has_two)
+            self.hold_tokens(response, held.gave_factor, held.has_two, family=held.family)
 
     async def make_key(self):
         key = await self.sites[0].auth.create_api_key(self.person.id, "script")
@@ -230,14 +232,15 @@ class Walk:
 
     async def enrol(self):
         person = self.person
-        if not person.live("cookie") or (person.phone and person.device):
+        if not (logins := person.live("cookie", "token")) or (person.phone and person.device):
             raise NotNow
-        held, proof = self.pick.choice(person.live("cookie")), {"current_password": person.password}
+        held, proof = self.pick.choice(logins), {"current_password": person.password}
+        ends_others = not person.is_enrolled
         if person.device or (not person.phone and self.pick.random() < 0.6):
             phone = Phone((await self.post("/account/totp", held, **proof)).json()["secret"], self.clock)
             await self.check()  # Nothing has changed yet.
             response = await self.post("/account/totp/confirm", held, code=phone.code(), **proof)
-            person.phone = phone
+            person.phone, ends_others = phone, True
         else:
             options, device = await self.post("/account/passkeys/add/options", held, **proof), Device()
             assert options.is_success, options.text
@@ -247,9 +250,17 @@ class Walk:
             person.device = device
         assert response.is_success, response.text
         person.codes += response.json()["recovery_codes"]
-        if "authz" in response.cookies:
-            person.end("cookie", "token", "pending")
-            self.hold("cookie", cookie_of(response), True, True)
+        if ends_others:
+            self.go_on_alone(held, response, has_two=True)
+
+    def go_on_alone(self, held, response, *, has_two):
+        self.person.end("cookie", "token", "pending")
+        if held.kind == "cookie":
+            self.hold("cookie", cookie_of(response), has_two, has_two)
+        elif has_two:
+            for each in self.person.held:
+                if each.family is held.family:
+                    each.is_live = each.gave_factor = each.has_two = True
 
     async def give_factor(self):
         person, held = self.person, self.claimant()
@@ -319,6 +330,7 @@ class Walk:
         assert response.is_success == (held.is_live and held.has_two)
         if response.is_success:
             person.lose("phone")
+            self.go_on_alone(held, response, has_two=person.is_enrolled)
 
     async def reset_factors(self):
         if not self.person.is_enrolled:

@@ -2,11 +2,6 @@
 
 import base64
 import hmac
-import os
-
-from starlette_authz import Totp
-from starlette_authz.sql import SqlUsers
-from tests.support.apps import make_app, make_auth
 
 
 def code_at(secret, time):
@@ -60,7 +55,3 @@ async def passes(site, code):
     status = (await try_code(site, code)).status_code
     assert status < 500
     return status == 200
-
-
-def create_worker():
-    return make_app(make_auth(users=SqlUsers(os.environ["DATABASE_URL"]), features=[Totp()]))

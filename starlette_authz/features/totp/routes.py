@@ -13,13 +13,7 @@ from starlette.responses import Response
 from ...accounts.account import Account
 from ...accounts.factors import TOTP
 from ...base.errors import Unavailable
-from ...web.account.factors import (
-    CODES,
-    go_on_with_factor,
-    need_two_factors,
-    show_codes,
-    show_section,
-)
+from ...web.account.factors import CODES, go_on_without_factor, need_two_factors, show_codes, show_section
 from ...web.account.notices import Notices
 from ...web.account.owner import PROOF, RECENT_SECONDS, confirm_owner, is_recent, own_account
 from ...web.login.routes import SignInFlow
@@ -68,7 +62,7 @@ class TotpRoutes:
             declare(
                 path=f"{PATH}/remove",
                 name="remove_totp",
-                summary="Remove the authenticator app",
+                summary="Remove the authenticator app, and end the other logins",
                 takes=TO_REMOVE,
                 needs_body=False,
                 answers={204: None},
@@ -110,10 +104,8 @@ class TotpRoutes:
             raise not_started()
         needs_no_proof = _has_just_started(call, proposal) and call.values["current_password"] is None
         account = await (own_account(state) if needs_no_proof else confirm_owner(call))
-        assert state.login is not None
-        codes = await self._service.confirm(state.login, proposal, call.values["code"])
+        codes = await self._service.confirm(state, proposal, call.values["code"])
         await self._notices.send(account, "totp_added")
-        await go_on_with_factor(state, account, TOTP)
         return show_codes(flow, call, codes)
 
     async def _remove(self, flow: SignInFlow, call: Call) -> Answer:
@@ -121,6 +113,7 @@ class TotpRoutes:
         account = await confirm_owner(call)
         await self._service.remove(account.user.id)
         await self._notices.send(account, "totp_removed")
+        await go_on_without_factor(call.state, account)
         return Answer(location=flow.return_url(call.request, call.sent))
 
     async def _show_set_up(self, flow: SignInFlow, call: Call) -> Response:

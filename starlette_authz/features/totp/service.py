@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, cast
 
 import pyotp
@@ -11,7 +12,7 @@ from ...accounts.factors import TOTP, Factors, new_recovery_codes
 from ...sessions.ticket import Login
 from ...stores.sql.factors import SqlFactors
 from ...stores.sql.totp import NotFirst, SqlTotp, TotpRow
-from ...web.account.factors import second_factor_first, six_digits
+from ...web.account.factors import go_on_with_factor, second_factor_first, six_digits
 from ...web.operations.refusal import Refusal, bad_field
 from ...web.request_state import RequestState
 from ...web.runtime import Runtime
@@ -72,7 +73,7 @@ class TotpService:
         self._audit.record("totp_started", user_id)
         return secret.base32
 
-    async def confirm(self, login: Login, proposal: Proposal, code: str) -> list[str]:
+    async def confirm(self, state: RequestState, proposal: Proposal, code: str) -> list[str]:
         """Turn the factor on, and return the recovery codes if it is the account's first."""
         (row, secret), now = proposal, self._clock()
         if (step := step_of(secret.base32, six_digits(code) or "", now)) is None:
@@ -82,12 +83,13 @@ class TotpService:
         codes, digests = new_recovery_codes(row.user_id)
         try:
             is_first = await self._table.confirm(
-                row, confirmed, digests, must_be_first=not login.has_two_factors
+                row, confirmed, digests, must_be_first=not state.has_two_factors
             )
         except NotFirst:
             raise second_factor_first(await self._factors.methods_of(row.user_id)) from None
         if is_first is None:
             raise not_started()
+        await go_on_with_factor(state, TOTP, partial(self._table.take_back, row))
         self._audit.record("factor_added", row.user_id, method=TOTP)
         return codes if is_first else []
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from starlette.responses import Response
 
-from ...accounts.account import Account, password_stamp
+from ...accounts.account import Account
 from ...accounts.factors import PASSKEY, new_recovery_codes
 from ...accounts.names import is_plain_text
 from ...accounts.passkeys import Passkey, PasskeyTaken
@@ -15,6 +15,7 @@ from ...stores.sql.passkeys import SqlPasskeys
 from ...web.account.factors import (
     CODES,
     go_on_with_factor,
+    go_on_without_factor,
     need_two_factors,
     second_factor_first,
     show_codes,
@@ -23,7 +24,6 @@ from ...web.account.factors import (
 from ...web.account.notices import Notices
 from ...web.account.owner import PROOF, confirm_owner, own_account
 from ...web.account.sections import Section, add_section
-from ...web.login.passwords import keep_login_through
 from ...web.login.routes import SignInFlow
 from ...web.operations.models import Field, Model
 from ...web.operations.operation import Answer, Call, Operation
@@ -174,16 +174,10 @@ class AccountRoutes:
             raise refusal_of(bad.reason) from None
         except PasskeyTaken:
             raise Refusal(409, "passkey_taken", "That passkey has been added already.") from None
-        try:
-            await own_account(state)
-        except Refusal:
-            # A reset of the password came in between, and this passkey would outlive it.
-            await self._table.remove(user_id, passkey.id, lambda passkeys: None)
-            raise
+        take_back = partial(self._table.remove, user_id, passkey.id, lambda passkeys: None)
+        await go_on_with_factor(state, PASSKEY, take_back, ends_others=is_first)
         self._runtime.audit.record("factor_added", user_id, method=PASSKEY, name=name)
         await self._notices.send(account, "passkey_added", passkey_name=name)
-        if is_first:
-            await go_on_with_factor(state, account, PASSKEY)
         shown = show_codes(flow, call, codes if is_first else [])
         if isinstance(shown, Response):
             return shown
@@ -217,8 +211,7 @@ class AccountRoutes:
             raise Refusal(404, "not_found", _NOT_FOUND)
         self._runtime.audit.record("factor_removed", user_id, method=PASSKEY, name=removed.name)
         await self._notices.send(account, "passkey_removed", passkey_name=removed.name)
-        # The usual reason is a lost device, which may still be signed in.
-        await keep_login_through(state, password_stamp(account), partial(accounts.logout_everywhere, user_id))
+        await go_on_without_factor(state, account)
         return Answer(location=flow.return_url(call.request, call.sent))
 
 

@@ -67,6 +67,7 @@ class Database:
         self._deadline = deadline
         self._on_create = on_create
         self.is_prepared = False
+        self._has_versions = False
         self._failures = Failures(place)
         self._is_behind_pooler: bool | None = None
         self.prefix = prefix
@@ -221,9 +222,9 @@ class Database:
         return found is not None
 
     def _stored_version(self, connection: Connection) -> int | None:
-        if not has_table(connection, self._versions):
-            return None
-        return connection.execute(select(self.recorded_version())).scalar()
+        # Remembered, since each sign-in asks for the tables of second factors until there are any.
+        self._has_versions = self._has_versions or has_table(connection, self._versions)
+        return connection.execute(select(self.recorded_version())).scalar() if self._has_versions else None
 
     def _describe_version(self, found: int | None) -> str:
         return (

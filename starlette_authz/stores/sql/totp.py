@@ -61,6 +61,12 @@ class SqlTotp:
                 raise NotFirst
             return is_first
 
+    async def take_back(self, proposed: TotpRow) -> None:
+        """Undo `confirm`, so that the same secret can be confirmed again."""
+        change = update(self._table).filter_by(user_id=proposed.user_id).values(proposed._asdict())
+        async with self._factors.changing(proposed.user_id) as connection:
+            await connection.execute(change)
+
     async def spend(self, row: TotpRow, step: int) -> bool:
         """Return whether no code of this step, or a later one, has been accepted before."""
         change = update(self._table).filter_by(user_id=row.user_id, created_at=row.created_at)

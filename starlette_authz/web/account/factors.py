@@ -1,9 +1,10 @@
 """What the plug-ins of second factors share: who may change a factor, their page, and recovery codes."""
 
+import logging
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
@@ -13,10 +14,12 @@ from starlette.responses import Response
 
 from ...accounts.account import Account, ask_store, password_stamp
 from ...accounts.credentials import need_credentials
-from ...accounts.factors import RECOVERY_CODE, Factors
+from ...accounts.factors import PASSKEY, RECOVERY_CODE, TOTP, Factors
 from ...base.errors import ConfigError, Unavailable
+from ...base.frozen import FrozenDict
+from ...sessions.ticket import TWO_FACTORS
 from ..denial import error_response, unavailable_response
-from ..login.factors import Factor, add_factor, add_method
+from ..login.factors import Factor, add_factor
 from ..login.passwords import keep_login_through
 from ..login.routes import SignInFlow
 from ..operations.models import Field, Model
@@ -29,6 +32,8 @@ from ..runtime import Runtime
 from .notices import Notices
 from .owner import PROOF, ask_for_proof, confirm_owner, own_account
 from .sections import Section, add_section, read_sections
+
+log = logging.getLogger("starlette_authz")
 
 RECOVERY_PATH = "/account/recovery-codes"
 CODES = Model("RecoveryCodes", {"recovery_codes": Field(many=True)})
@@ -72,11 +77,45 @@ def second_factor_first(methods: Sequence[str]) -> Refusal:
     return Refusal(401, "second_factor_required", detail, headers=headers, more={"methods": list(methods)})
 
 
-async def go_on_with_factor(state: RequestState, account: Account, method: str) -> None:
-    """After a factor was added, end the account's other logins and make this one two-factor."""
-    end_all = partial(state.runtime.accounts.logout_everywhere, account.user.id)
+async def go_on_with_factor(
+    state: RequestState, method: str, take_back: Callable[[], Awaitable[object]], *, ends_others: bool = True
+) -> None:
+    """After a factor was stored, end the account's other logins and make this one two-factor.
+
+    If that fails, the factor is taken back, or its owner would have it without the recovery codes.
+    """
+    user_id = state.user.id
+    try:
+        # A reset of the password may have come in between, and the factor would outlive it.
+        account = await own_account(state)
+        if ends_others:
+            end_all = partial(state.runtime.accounts.logout_everywhere, user_id)
+            await keep_login_through(state, password_stamp(account), end_all, method)
+    except Exception as error:
+        try:
+            await take_back()
+        except Unavailable:
+            if not isinstance(error, Unavailable):
+                raise
+            log.error("User %r added a factor in an outage, so their other logins were not ended.", user_id)
+        else:
+            raise
+
+
+async def go_on_without_factor(state: RequestState, account: Account) -> None:
+    """After a removal, end the other logins, as a lost device may hold one. This one may lose its factor."""
+    runtime, opened = state.runtime, state.identity.opened
+    assert runtime.factors is not None and opened is not None and state.login is not None
+    end_all = partial(runtime.accounts.logout_everywhere, account.user.id)
+    has_one_of_ours = not {TOTP, PASSKEY, RECOVERY_CODE}.isdisjoint(state.login.methods)
+    if has_one_of_ours and not await runtime.factors.methods_of(account.user.id):
+        if opened.login.fixed:  # Nothing can be taken out of a token.
+            await end_all()
+            return
+        extras = FrozenDict({key: value for key, value in opened.login.extras.items() if key != TWO_FACTORS})
+        opened = opened._replace(login=opened.login._replace(extras=extras))
+        state.set_identity(state.identity._replace(opened=opened))
     await keep_login_through(state, password_stamp(account), end_all)
-    await add_method(state, method)
 
 
 def show_codes(flow: SignInFlow, call: Call, codes: Sequence[str]) -> Answer | Response:

@@ -49,15 +49,10 @@ def listed_factors(runtime: Runtime) -> list[Factor]:
 
 
 async def add_method(state: RequestState, method: str) -> None:
-    """Make the request's login two-factor, under a new id. Raises `LoginFailed` if it has ended.
-
-    To end the account's other logins too, call `keep_login_through` first.
-    A token cannot be handed out again, so it stays as it is.
-    """
+    """Make the request's cookie two-factor, under a new id. Raises `LoginFailed` if its login has ended."""
     sessions, server = state.runtime.sessions, state.runtime.server_backend
-    old, opened = state.login, state.identity.opened
-    if old is None or opened is None or old.fixed:
-        return
+    old = state.login
+    assert old is not None
     if server is None:
         await sessions.revocations.catch_up()
     current = await sessions.recheck(old)

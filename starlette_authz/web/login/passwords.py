@@ -40,18 +40,19 @@ async def replace_own_password(state: RequestState, proven: Account, new: str) -
 
 
 async def keep_login_through(
-    state: RequestState, stamp: str, change: Callable[[], Awaitable[str | None]]
+    state: RequestState, stamp: str, change: Callable[[], Awaitable[str | None]], proved: str | None = None
 ) -> None:
     """Make a change that ends all the account's logins, and go on with the request's own.
 
     `stamp` is the account's password stamp after the change, unless `change` returns another.
+    With `proved`, the method of a new factor, the login goes on with two factors.
     """
     opened = state.identity.opened
     if opened is None:
         # Basic, a JWT or a key admits one request, and has no login to keep.
         await change()
         return
-    kept = KeptLogin(state.runtime.sessions, opened)
+    kept = KeptLogin(state.runtime.sessions, opened, proved)
     await kept.save(stamp)
     stamp = await change() or stamp
     opened = await kept.restore(stamp, {} if state.session is None else state.session.stored)

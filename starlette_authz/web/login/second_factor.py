@@ -64,6 +64,8 @@ async def finish_second_factor(flow: SignInFlow, call: Call, claimant: Claimant,
 
 async def check_code(state: RequestState, user_id: str, code: str) -> str:
     """Spend a code of any listed factor and return its method, or raise a `Refusal`."""
+    # Or each try during an outage of the store would cost a recovery code.
+    await state.runtime.sessions.revocations.catch_up()
     try:
         for factor in listed_factors(state.runtime):
             if factor.verify is not None and (method := await factor.verify(state, user_id, code)):

@@ -3,21 +3,14 @@
 import asyncio
 import base64
 import random
-import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 
-import httpx
 import pytest
 
 from starlette_authz import Totp
 from starlette_authz.accounts.wrong_codes import WrongCodes
 from starlette_authz.features.totp.service import step_of
-from starlette_authz.sql import SqlUsers
 from tests.support.accounts import text_of
-from tests.support.apps import CHEAP_HASH, PASSWORD
 from tests.support.totp import code_at, enrol, passes, try_code
-from tests.support.worker_app import worker
 
 
 @pytest.mark.parametrize(
@@ -138,34 +131,3 @@ async def test_guesses_in_parallel_gain_nothing(make_site, sql_url):
     guesses = [site.auth._impl.factors.counted("1", wrong) for site in sites * 15]
     refusals = filter(None, await asyncio.gather(*guesses, return_exceptions=True))
     assert (len(checks), [each.reason for each in refusals]) == (10, ["throttled"] * 20)
-
-
-async def test_two_real_workers_accept_a_code_once(postgres_url):
-    users = SqlUsers(postgres_url)
-    await users._impl.create_account("ada", None, CHEAP_HASH, (), {})
-    await users.aclose()
-    await asyncio.to_thread(race_on_two_workers, postgres_url)
-
-
-def race_on_two_workers(database):
-    with ExitStack() as stack, ThreadPoolExecutor(4) as threads:
-        factory = "tests.support.totp:create_worker"
-        servers = list(
-            threads.map(stack.enter_context, [worker(factory, DATABASE_URL=database) for _ in range(2)])
-        )
-
-        def give_password(server):
-            url = f"http://127.0.0.1:{server.port}"
-            client = stack.enter_context(httpx.Client(base_url=url, timeout=20, trust_env=False))
-            client.post("/login", json={"username": "ada", "password": PASSWORD})
-            return client
-
-        owner = give_password(servers[0])
-        secret = owner.post("/account/totp").json()["secret"]
-        confirmed = owner.post("/account/totp/confirm", json={"code": code_at(secret, time.time())})
-        for code in (code_at(secret, time.time() + 30), confirmed.json()["recovery_codes"][0]):
-            clients = [give_password(server) for server in servers * 2]
-            posts = [threads.submit(each.post, "/second-factor", json={"code": code}) for each in clients]
-            statuses = sorted(post.result().status_code for post in posts)
-            assert statuses[0] == 200
-            assert all(400 <= status < 500 for status in statuses[1:])

@@ -28,8 +28,7 @@ async def confirm(client, code, **more):
 )
 async def test_set_up_use_and_remove(make_site, sql_url, table, server_sessions):
     site = make_site(table, database=sql_url, features=[Totp()], server_sessions=server_sessions)
-    await site.add()
-    other = site.browser()
+    ada, other = await site.add(), site.browser()
     await site.sign_in(client=other)
     await site.sign_in()
 
@@ -46,6 +45,8 @@ async def test_set_up_use_and_remove(make_site, sql_url, table, server_sessions)
     status = (await site.client.get("/account/totp/status")).json()
     assert status == {"added_at": None, "recovery_codes_left": 0}
     assert (await site.sign_in(client=other)).status_code == 200
+    assert (await site.client.post("/account/totp/remove", json={})).json()["methods"] == []
+    await asyncio.to_thread(login_as, site.client, site.auth, ada, mfa=True)
     assert (await site.client.post("/account/totp/remove", json={})).status_code == 404
     assert (await site.client.post("/account/recovery-codes", json={})).status_code == 409
     assert {"totp_started", "factor_added", "recovery_code_used", "factor_removed"} <= {

@@ -64,7 +64,7 @@ async def test_options_from_before_the_first_factor_do_not_add_a_second(make_sit
     await site.sign_in()
     late = await Device().answer(site.client, ADD)
     # As in the moment before the first factor has ended the other logins.
-    monkeypatch.setattr(account, "go_on_with_factor", lambda *arguments: asyncio.sleep(0))
+    monkeypatch.setattr(account, "go_on_with_factor", lambda *arguments, **named: asyncio.sleep(0))
     await Device().add(site.client)
     assert refusal(await site.client.post(ADD, json=late)) == (401, "second_factor_required")
 

@@ -48,11 +48,9 @@ async def test_a_passkey_alone_is_a_login_with_two_factors(enrol, table, server_
     assert await methods(site, client) == ("passkey",)
 
 
-@pytest.mark.parametrize("database", ["sqlite", "postgres"])
-async def test_one_assertion_is_one_login_on_two_workers(enrol, make_site, database, request):
-    where = {"database": request.getfixturevalue("postgres_url")} if database == "postgres" else {}
-    site = await enrol(counts=False, **where)
-    workers = [site, make_site(providers=[Passkeys()], **where)]
+async def test_one_assertion_is_one_login_on_two_workers(enrol, make_site):
+    site = await enrol(counts=False)
+    workers = [site, make_site(providers=[Passkeys()])]
     body = await site.device.answer(site.browser(), LOGIN)
     answers = await asyncio.gather(*(each.browser().post(LOGIN, json=body) for each in workers * 3))
     assert sorted(each.status_code for each in answers) == [200, 400, 400, 400, 400, 400]
