@@ -125,7 +125,8 @@ def _name_of(part: object) -> str:
     if isinstance(part, CredentialStore):
         return "SqlCredentials"
     name = getattr(part, "name", None)
-    return f"{type(part).__name__} {name!r}" if isinstance(name, str) else type(part).__name__
+    kind = next(each.__name__ for each in type(part).__mro__ if not each.__name__.startswith("_"))
+    return f"{kind} {name!r}" if isinstance(name, str) else kind
 
 
 @contextmanager

@@ -6,12 +6,15 @@ import pytest
 
 from starlette_authz import FilePolicy, Rbac, role
 from tests.support.forums import INVISION
+from tests.support.ldap_fixtures import BASE, READER
 from tests.support.processes import free_port
+from tests.support.strict_issuer import CLIENT_SECRET
 
 SHOP = """
 from starlette.applications import Starlette
 from starlette.routing import Mount, Route
 from starlette_authz import *
+from starlette_authz.ldap import Ldap
 from starlette_authz.sql import *
 from tests.support.apps import SECRET, make_auth, ok
 
@@ -157,6 +160,24 @@ def test_each_part_that_cannot_be_reached_is_a_fault_and_shows_no_password(docto
     parts = [line.partition(":")[0] for line in lines(ran, "fault")]
     assert (ran.status, parts) == (1, ["RedisStore", "SqlUsers", "PhpBB 'phpbb'", "Oidc 'sso'"])
     assert "hunter2" not in ran.out + ran.err
+
+
+@pytest.mark.parametrize("level", ["ok", "fault"])
+def test_outside_providers_are_asked_and_named_by_their_public_class(doctor, slapd, issuer, level):
+    url, secret, password = issuer.url, CLIENT_SECRET, "reader-secret"
+    if level == "fault":
+        url, secret, password = f"{url}/", "hunter2", "hunter2"
+    client, token_url = f"client_id='shop', client_secret={secret!r}", f"{issuer.url}/token"
+    ran = doctor(
+        f"users=None, providers=[BearerJwt(issuer={url!r}, audience='api'), "
+        f"Oidc.google(issuer={url!r}, {client}), "
+        f"OAuth('chat', authorize_url={url!r}, token_url={token_url!r}, identify=repr, {client}), "
+        f"Ldap({slapd.url!r}, base_dn={BASE!r}, bind_dn={READER!r}, bind_password={password!r})]"
+    )
+    parts = [line.partition(":")[0] for line in lines(ran, level)]
+    assert parts[-4:] == ["BearerJwt 'jwt'", "Oidc 'google'", "OAuth 'chat'", "Ldap 'ldap'"]
+    assert ran.status == (level == "fault")
+    assert secret not in ran.out + ran.err
 
 
 def test_forum_tables_are_looked_for(doctor, mariadb_server, mariadb_url):

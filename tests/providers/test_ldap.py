@@ -201,6 +201,8 @@ async def test_wrong_settings_are_an_outage_and_not_a_wrong_password(slapd, opti
         ({"user_filter": "(employeeNumber={name})"}, "warning", "lists nobody"),
         ({"role_map": {f"cn=nobody,{BASE}": "admin"}}, "warning", "cn=nobody"),
         ({"role_map": ROLE_MAP, "base_dn": f"cn=Keyless,ou=people,{BASE}"}, "warning", "memberOf for nobody"),
+        ({"role_map": ROLE_MAP, "group_filter": "(uniqueMember={dn})"}, "warning", "lists no group"),
+        ({"role_map": ROLE_MAP, "group_filter": f"(member=cn={{name}},{BASE})"}, "ok", "answers searches"),
         ({"bind_password": "stale-secret"}, "fault", "invalidCredentials"),
     ],
 )

@@ -1,5 +1,6 @@
 """What `starlette-authz doctor` learns from one server. It only reads, and tries nobody's password."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 from ...base.diagnosis import Finding
@@ -63,6 +64,15 @@ def _examine_groups(
             )
     if search.group_filter is not None:
         search.groups(connection, person, "doctor")
+        # Only a placeholder that is the whole value of a plain comparison can give way to a wildcard.
+        any_group = re.sub(r"(\([\w-]+=)\{\w+\}\)", r"\1*)", search.group_filter)
+        base = search.group_base_dn
+        if not PLACEHOLDER.search(any_group) and not connection.search(base, any_group, [], 1)[0]:
+            yield Finding(
+                "warning",
+                f"{address} lists no group under {base!r} that fits group_filter=",
+                "Check group_base_dn= and group_filter=, and that bind_dn= may read groups.",
+            )
     elif active_directory.has_primary_group(person):
         if not active_directory.security_groups(connection, person):
             text = f"{address} does not show tokenGroups, so nested groups give no roles"
