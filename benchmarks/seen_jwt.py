@@ -10,13 +10,13 @@ import time
 
 import jwt
 from starlette.applications import Starlette
-from starlette.datastructures import Headers
 from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 
 from benchmarks.in_process import BROWSER, receive, scope_of
 from benchmarks.policy_timing import print_costs, print_ratio, time_in_turn
 from starlette_authz import Auth, BearerJwt, Rules, allow, only
+from starlette_authz.web.login.schemes import AuthHeaders
 from tests.support.strict_issuer import StrictIssuer, signing_key
 
 USERS, COUNT = 100, 2000
@@ -55,7 +55,7 @@ def main(issuer):
         return app(scope_of(path, b"") | {"headers": [*BROWSER, header]}, receive, send)
 
     def check(header):
-        given = Headers(raw=[*BROWSER, header])
+        given = AuthHeaders([*BROWSER, header])
         return finish(schemes.claiming(given)[0].authenticate(given, None))
 
     def decode(token):

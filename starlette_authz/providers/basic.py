@@ -7,7 +7,7 @@ from starlette.datastructures import Headers
 
 from ..accounts.account import AuthResult
 from ..web.login.forms import BadForm, check_lengths
-from ..web.login.schemes import AuthScheme, authorizations, header_text, only_authorization
+from ..web.login.schemes import AuthHeaders, AuthScheme, header_text
 from ..web.plugins import Plugin, Provider
 from ..web.runtime import Runtime
 
@@ -27,11 +27,11 @@ class BasicScheme(AuthScheme):
     def __init__(self, runtime: Runtime, providers: object) -> None:
         self._authenticator = runtime.authenticator
 
-    def claims(self, headers: Headers) -> bool:
-        return bool(authorizations(headers, "basic"))
+    def claims(self, headers: AuthHeaders) -> bool:
+        return bool(headers.authorizations("basic"))
 
-    async def authenticate(self, headers: Headers, address: str | None) -> AuthResult:
-        encoded = only_authorization(headers, "basic")
+    async def authenticate(self, headers: AuthHeaders, address: str | None) -> AuthResult:
+        encoded = headers.only_authorization()
         try:
             name, password = header_text(base64.b64decode(encoded, validate=True)).split(":", 1)
         except ValueError:

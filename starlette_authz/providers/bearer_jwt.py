@@ -17,7 +17,7 @@ from ..base.errors import ConfigError
 from ..base.rare_warnings import QUIET_SECONDS
 from ..web.login.forms import BadForm
 from ..web.login.routes import SignInFlow
-from ..web.login.schemes import AuthScheme, BearerScheme, only_authorization
+from ..web.login.schemes import AuthHeaders, AuthScheme, BearerScheme
 from ..web.plugins import Plugin, Provider
 from ..web.routing.auth_routes import SignInRoute
 from ..web.runtime import Runtime
@@ -288,8 +288,8 @@ class JwtScheme(BearerScheme):
     def has_form(self, token: str) -> bool:
         return self._verifier.seen.get(token) is not None or looks_like_jwt(token)
 
-    async def authenticate(self, headers: Headers, address: str | None) -> AuthResult:
-        return await self._verifier.admit(only_authorization(headers, "bearer"))
+    async def authenticate(self, headers: AuthHeaders, address: str | None) -> AuthResult:
+        return await self._verifier.admit(headers.only_authorization())
 
     def challenge(self, headers: Headers) -> str:
         url = self._resources.metadata_url()
@@ -314,13 +314,13 @@ class ProxyJwtScheme(AuthScheme):
         }
         self.header_names = frozenset(name.encode() for name in self._verifiers)
 
-    def claims(self, headers: Headers) -> bool:
+    def claims(self, headers: AuthHeaders) -> bool:
         return any(name in headers for name in self._verifiers)
 
     def own_headers_for(self, token: str) -> list[str]:
         return [name for name, verifier in self._verifiers.items() if verifier.is_addressed_by(token)]
 
-    async def authenticate(self, headers: Headers, address: str | None) -> AuthResult:
+    async def authenticate(self, headers: AuthHeaders, address: str | None) -> AuthResult:
         found = [(name, token) for name in self._verifiers for token in headers.getlist(name)]
         # A proxy replaces only its own header, so a second token is the caller's.
         if len(found) > 1:

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-from starlette.datastructures import Headers
 from starlette.responses import Response
 
 from ..base.decision import Decision
@@ -21,7 +20,7 @@ from .denial import (
 from .forward_auth import forwarded_path
 from .key_grant import GRANT_KEY, KeyRefusal, key_of
 from .login.forms import BadForm
-from .login.schemes import AuthScheme, GrantScheme
+from .login.schemes import AuthHeaders, AuthScheme, GrantScheme
 from .login.session import identify_by_headers, restore_cookie
 from .proxy import ProxyAnswer
 from .request_state import NOBODY, RequestState, identity_of
@@ -58,7 +57,7 @@ async def check_request(state: RequestState) -> Response | None:
     active = runtime.passive is None or not runtime.passive.matches(asked_path)
     schemes = None
     if state.credential_headers is not None and exemption not in IGNORE_CREDENTIALS:
-        headers = Headers(raw=state.credential_headers)
+        headers = AuthHeaders(state.credential_headers)
         schemes = runtime.schemes.claiming(headers)
         # The answer to a proxy's question is never stored anyway.
         if not is_proxy and not runtime.schemes.private.isdisjoint(schemes):
@@ -119,7 +118,7 @@ def csrf_refusal(state: RequestState, exemption: RouteExemption | None) -> Decis
 
 
 async def _identify(
-    state: RequestState, scheme: AuthScheme, headers: Headers, path: str, active: bool
+    state: RequestState, scheme: AuthScheme, headers: AuthHeaders, path: str, active: bool
 ) -> Response | None:
     """Return the refusal of credentials that were meant for us. The request's cookie does not count then."""
     rules = state.runtime.rules

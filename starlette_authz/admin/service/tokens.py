@@ -2,11 +2,10 @@
 
 from contextlib import suppress
 
-from starlette.datastructures import Headers
-
 from ...base.errors import LoginFailed, SecondFactorRequired, Unavailable
 from ...sessions.manager import Restored
 from ...sessions.ticket import Login
+from ...web.login.schemes import AuthHeaders
 from ...web.runtime import Runtime
 
 
@@ -37,10 +36,10 @@ async def catch_up_on_sign_outs(runtime: Runtime) -> None:
             await runtime.sessions.revocations.catch_up()
 
 
-def _ways_to_send(runtime: Runtime, token: str) -> list[Headers]:
+def _ways_to_send(runtime: Runtime, token: str) -> list[AuthHeaders]:
     schemes, value = runtime.schemes, token.encode(errors="replace")
     own = [(name.encode(), value) for scheme in schemes.all for name in scheme.own_headers_for(token)]
-    ways = [Headers(raw=[header]) for header in (*own, (b"authorization", b"Bearer " + value))]
+    ways = [AuthHeaders([header]) for header in (*own, (b"authorization", b"Bearer " + value))]
     return [headers for headers in ways if schemes.claiming(headers)]
 
 

@@ -3,14 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
-from starlette.datastructures import Headers
-
 from ...accounts.account import AuthResult
 from ...base.errors import ConfigError, LoginFailed
 from ...sessions.families import TokenFamilies
 from ...sessions.manager import Restored
 from ...sessions.store import SessionStore
-from ...web.login.schemes import authorizations, only_authorization
+from ...web.login.schemes import AuthHeaders
 from ...web.login.tokens import OwnTokenScheme, issue_token
 from ...web.request_state import RequestState
 from ...web.runtime import Runtime
@@ -37,8 +35,8 @@ class TokenScheme(OwnTokenScheme):
     def has_form(self, token: str) -> bool:
         return token.startswith(TOKEN_PREFIX)
 
-    async def authenticate(self, headers: Headers, address: str | None) -> Restored:
-        restored = await self.restore(only_authorization(headers, "bearer"), address)
+    async def authenticate(self, headers: AuthHeaders, address: str | None) -> Restored:
+        restored = await self.restore(headers.only_authorization(), address)
         if restored is None:
             raise LoginFailed("wrong_password")
         return restored
@@ -51,18 +49,18 @@ class TokenScheme(OwnTokenScheme):
     async def issue(self, result: AuthResult, state: RequestState | None) -> str:
         return TOKEN_PREFIX + await issue_token(self._runtime, state, result, self._settings[0].lifetime)
 
-    def may_sign_out(self, headers: Headers) -> bool:
+    def may_sign_out(self, headers: AuthHeaders) -> bool:
         return self._family_in(headers) is not None
 
-    async def sign_out(self, headers: Headers, fields: Mapping[str, Any]) -> None:
+    async def sign_out(self, headers: AuthHeaders, fields: Mapping[str, Any]) -> None:
         if self.families is None:
             return
         posted = self.families.key_of_refresh_token(value_of(fields.get("refresh_token"), REFRESH_PREFIX))
         for key in filter(None, {self._family_in(headers), posted}):
             await self.families.sign_out(key, max(each.lifetime for each in self._settings))
 
-    def _family_in(self, headers: Headers) -> str | None:
-        tokens = authorizations(headers, "bearer")
+    def _family_in(self, headers: AuthHeaders) -> str | None:
+        tokens = headers.authorizations("bearer")
         if self.families is None or not tokens:
             return None
         return self.families.key_of_access_token(value_of(tokens[0], TOKEN_PREFIX))

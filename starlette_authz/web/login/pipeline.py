@@ -42,7 +42,13 @@ class LoginPipeline:
         # When the owner of another issuer's token last proved who they are is unknown, so it is never fresh.
         signed_in_at = now if result.expires_at is None else 0.0
         login = Login(
-            *("", result.user, signed_in_at, now, expires_at, ends_at, result.source),
+            "",
+            result.user,
+            signed_in_at,
+            now,
+            expires_at,
+            ends_at,
+            result.source,
             fixed=purpose == "token",
             provider_roles=result.provider_roles,
             extras=result.extras,

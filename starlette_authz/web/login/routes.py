@@ -28,6 +28,7 @@ from ..routing.urls import local_url, trusted_url
 from ..runtime import Runtime
 from .asking import second_factor_response
 from .page import LoginForm, LoginPage, PageRenderer
+from .schemes import AuthHeaders
 from .session import sign_in, sign_out
 
 UNAVAILABLE = "Signing in is not possible right now. Try again shortly."
@@ -175,7 +176,7 @@ class SignInFlow:
         except Refusal as error:
             refusal = error
         for scheme in self.runtime.schemes.all:
-            await scheme.sign_out(request.headers, call.sent)
+            await scheme.sign_out(AuthHeaders(request.headers.raw), call.sent)
         # No body is so bad that the person should stay signed in. But a program must not
         # believe that a refresh token which we could not read has ended.
         if refusal is not None and call.wants_json:

@@ -13,6 +13,28 @@ from ..key_grant import KeyGrant
 from .forms import WRONG_PASSWORD, BadForm
 
 
+class AuthHeaders(Headers):
+    """A request's headers, with `Authorization` parsed once for all schemes."""
+
+    def __init__(self, raw: list[tuple[bytes, bytes]]) -> None:
+        super().__init__(raw=raw)
+        self._authorizations = []
+        for name, value in raw:
+            if name == b"authorization":
+                kind, _, credentials = value.decode("latin-1").strip().partition(" ")
+                self._authorizations.append((kind.lower(), credentials.strip()))
+
+    def authorizations(self, kind: str) -> list[str]:
+        """Return the credentials of each `Authorization` header of a kind, which is in lower case."""
+        return [credentials for each, credentials in self._authorizations if each == kind]
+
+    def only_authorization(self) -> str:
+        """Return the credentials of a request that a scheme has claimed."""
+        if len(self._authorizations) > 1:
+            raise BadForm(401, "Send one Authorization header.")
+        return self._authorizations[0][1]
+
+
 class AuthScheme(ABC):
     header_names = frozenset({b"authorization"})  # `claims` and `authenticate` may rely on no others.
     rank = 50  # The lowest is asked first, whatever the order of `providers`.
@@ -25,21 +47,21 @@ class AuthScheme(ABC):
     refusal_challenge: str | None = None
 
     @abstractmethod
-    def claims(self, headers: Headers) -> bool:
+    def claims(self, headers: AuthHeaders) -> bool:
         """Whether the request has credentials that are meant for this scheme. That proves nothing."""
 
     @abstractmethod
-    async def authenticate(self, headers: Headers, address: str | None) -> AuthResult | Restored:
+    async def authenticate(self, headers: AuthHeaders, address: str | None) -> AuthResult | Restored:
         """Return who proved themselves, or the earlier login that they carry.
 
         Raise `LoginFailed` for wrong credentials, and `BadForm` for ones that cannot be read.
         """
 
-    def may_sign_out(self, headers: Headers) -> bool:
+    def may_sign_out(self, headers: AuthHeaders) -> bool:
         """Whether credentials that `authenticate` refused may still end their login."""
         return False
 
-    async def sign_out(self, headers: Headers, fields: Mapping[str, str]) -> None:  # noqa: B027 - optional
+    async def sign_out(self, headers: AuthHeaders, fields: Mapping[str, str]) -> None:  # noqa: B027 - optional
         """End the logins that `POST /logout` names, other than the one that it was admitted with."""
 
     def own_headers_for(self, token: str) -> list[str]:
@@ -61,11 +83,11 @@ class AuthSchemes:
         self.header_names = frozenset(name for scheme in self.all for name in scheme.header_names)
         self.private = frozenset(scheme for scheme in self.all if scheme.is_private)
 
-    def claiming(self, headers: Headers) -> list[AuthScheme]:
+    def claiming(self, headers: AuthHeaders) -> list[AuthScheme]:
         return [scheme for scheme in self.all if scheme.claims(headers)]
 
     def is_ambient(self, headers: Headers) -> bool:
-        return any(scheme.is_ambient and scheme.claims(headers) for scheme in self.all)
+        return any(scheme.is_ambient for scheme in self.claiming(AuthHeaders(headers.raw)))
 
     def challenge(self, headers: Headers) -> str:
         offers = {scheme.challenge(headers) or "" for scheme in self.all} - {""}
@@ -80,26 +102,6 @@ class AuthSchemes:
         offers = [each.challenge(headers) for each in self.all if isinstance(each, BearerScheme)]
         parameters = [offer.partition(" ")[2] for offer in offers]
         return ", ".join(filter(None, [refusing.refusal_challenge, *parameters]))
-
-
-def authorizations(headers: Headers, kind: str) -> list[str]:
-    """Return the credentials of each `Authorization` header of a kind, which is in lower case."""
-    return _of_kind(headers.getlist("authorization"), kind)
-
-
-def _of_kind(values: list[str], kind: str) -> list[str]:
-    found = []
-    for value in values:
-        name, _, credentials = value.strip().partition(" ")
-        if name.lower() == kind:
-            found.append(credentials.strip())
-    return found
-
-
-def only_authorization(headers: Headers, kind: str) -> str:
-    if len(values := headers.getlist("authorization")) > 1:
-        raise BadForm(401, "Send one Authorization header.")
-    return _of_kind(values, kind)[0]
 
 
 def header_text(raw: bytes) -> str:
@@ -117,8 +119,8 @@ class BearerScheme(AuthScheme):
     def has_form(self, token: str) -> bool:
         """Whether the token is of this scheme's kind. Tokens of no scheme are left to the app."""
 
-    def claims(self, headers: Headers) -> bool:
-        tokens = authorizations(headers, "bearer")
+    def claims(self, headers: AuthHeaders) -> bool:
+        tokens = headers.authorizations("bearer")
         return "" in tokens or any(map(self.has_form, tokens))
 
     def challenge(self, headers: Headers) -> str:
@@ -131,12 +133,12 @@ class GrantScheme(BearerScheme):
     rank = 0  # Other credentials beside them must not lift the limits.
 
     @abstractmethod
-    async def grant(self, headers: Headers) -> KeyGrant:
+    async def grant(self, headers: AuthHeaders) -> KeyGrant:
         """Raises as `AuthScheme.authenticate` does."""
 
     @abstractmethod
     def known_grant(self, headers: Sequence[tuple[bytes, bytes]]) -> KeyGrant | None:
         """Return what `grant` would, or None if that would wait or raise."""
 
-    async def authenticate(self, headers: Headers, address: str | None) -> AuthResult:
+    async def authenticate(self, headers: AuthHeaders, address: str | None) -> AuthResult:
         raise LoginFailed("wrong_password")

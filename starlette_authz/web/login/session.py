@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import anyio
-from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 
 from ...accounts.account import AuthResult
@@ -21,7 +20,7 @@ from ..cookie import MAX_COOKIES_OF_OUR_NAME
 from ..request_state import NOBODY, RequestState, identity_of
 from ..runtime import Runtime
 from .pending import PendingSignIns, Terms, with_proved_methods
-from .schemes import AuthScheme
+from .schemes import AuthHeaders, AuthScheme
 
 log = logging.getLogger("starlette_authz")
 
@@ -39,7 +38,7 @@ async def restore_cookie(state: RequestState, *, active: bool) -> None:
 
 
 async def identify_by_headers(
-    state: RequestState, scheme: AuthScheme, headers: Headers, active: bool
+    state: RequestState, scheme: AuthScheme, headers: AuthHeaders, active: bool
 ) -> None:
     """Make the owner of the credentials the request's user, or raise and leave a guest."""
     logins = state.runtime.logins
