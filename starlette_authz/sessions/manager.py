@@ -187,6 +187,8 @@ class SessionManager:
 
     async def _recheck_and_keep(self, login: Login, mark: int, now: float) -> Login | None:
         current = await self.recheck(login, mark)
+        # The very same object, so that what was cached for the login serves on.
+        current = login if current == login else current
         if current is not None and self.lifetime.recheck_after:
             self._rechecked.put((login.id, login.expires_at, mark), (now, current))
         return current
