@@ -24,7 +24,7 @@ class Mailer:
     def send(self, template: str, to: str, /, **context: Any) -> None:
         """Queue `authz/mail/{template}.txt`, whose first line is the subject. It also sees `site` and `to`.
 
-        The HTML part is made from the same text, in which a paragraph that is just `link` becomes a link.
+        The HTML part is made from the same text, in which `link` becomes clickable.
         """
         context = {"site": self._site, "to": to, **context}
         self._queue.add_mail(template, lambda: self._compose(template, to, context))

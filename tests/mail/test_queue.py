@@ -185,6 +185,15 @@ async def test_text_stays_text(build, name):
     assert "<b>" not in html
 
 
+async def test_the_html_part_keeps_line_breaks_and_a_link_within_a_line(build, tmp_path):
+    (tmp_path / "authz/mail/note.txt").write_text("Hi\n\nAda,\ngo <to> {{ link }}.")
+    auth, mailer = build(outbox := Outbox())
+    async with auth:
+        mailer.send("note", "ada@x.example", link="/?a&b")
+    html = (await outbox.next()).get_body(["html"]).get_content()
+    assert 'Ada,<br>\ngo &lt;to&gt; <a href="/?a&amp;b">/?a&amp;b</a>.' in html
+
+
 @pytest.mark.parametrize(
     "to",
     [

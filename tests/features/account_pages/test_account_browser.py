@@ -23,7 +23,8 @@ async def test_the_forms_work_without_scripts(browser, make_site):
         assert "Chrome on Linux" in await send("Sign in", {"Password": PASSWORD})
 
         site.clock.advance(minutes=11)
-        assert "needs your password" in await send("Change address", {"New address": "new@example.com"})
+        # In a field of the type "email", Chromium would refuse the "ë", and write "ss" for the "ß".
+        assert "needs your password" in await send("Change address", {"New address": "zoë@faß.example"})
         assert "not your current password" in await send("Confirm", {"Current password": "a guess"})
         assert "We have sent a link" in await send("Confirm", {"Current password": PASSWORD})
         await page.goto(link_in(await site.mail()).removeprefix("https://shop.example"))
@@ -32,5 +33,5 @@ async def test_the_forms_work_without_scripts(browser, make_site):
         await page.get_by_role("link", name="Go to your account").click()
         shown = await send("Change password", {"Current password": PASSWORD, "New password": "a new phrase"})
         assert "Your password is changed" in shown
-        assert "new@example.com" in shown
+        assert "zoë@faß.example" in shown
         await page.context.close()
