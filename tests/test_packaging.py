@@ -119,6 +119,11 @@ def test_missing_extra_gives_the_install_command(run_installed, missing, program
     assert extra in EXTRAS
 
 
+def test_missing_driver_that_no_extra_has_is_named(run_installed):
+    ran = run_installed("from starlette_authz.sql import *; PhpBB('mysql+aiomysql:///a')", ["aiomysql"])
+    assert re.fullmatch("ImportError: PhpBB.* pip install aiomysql", ran.stderr.splitlines()[-1])
+
+
 def test_missing_fastapi_gives_the_install_command(run_installed):
     message = run_installed("import starlette_authz.fastapi", ["fastapi"]).stderr.splitlines()[-1]
     assert re.fullmatch("ImportError: .* pip install fastapi", message)

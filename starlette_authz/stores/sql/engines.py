@@ -18,7 +18,7 @@ from ...base.loop_local import LoopLocal
 from .checkout import wait_for_failed_threads
 from .connection_queue import ConnectionQueue
 from .postgres import UNNAMED_STATEMENTS
-from .urls import ASYNCPG, asyncpg_arguments, bad_option, parse_url
+from .urls import ASYNC_DRIVERS, ASYNCPG, asyncpg_arguments, bad_option, parse_url
 
 UrlOrEngine = str | URL | AsyncEngine
 
@@ -79,6 +79,9 @@ class Engines:
         elif self._url.drivername == ASYNCPG:
             self._url, arguments = asyncpg_arguments(self._url, place)
             self._connect_arguments = arguments | UNNAMED_STATEMENTS
+        elif self._url.get_driver_name().startswith("psycopg"):
+            # It names a statement that it has run five times, and a pooler gives that name to others.
+            self._connect_arguments = {"prepare_threshold": None}
         self._check_options(place)
 
     @property
@@ -136,18 +139,21 @@ class Engines:
 
     def _check_options(self, place: str) -> None:
         url = self._url
-        if self._is_usable(url):
+        if self._is_usable(url, place):
             return
         for name in url.query:
-            if self._is_usable(url.difference_update_query([name])):
+            if self._is_usable(url.difference_update_query([name]), place):
                 raise bad_option(url, place, name, "has a value that the driver refuses")
         raise ConfigError(f"{place}: the driver refuses the URL. Check its host, port and options.")
 
-    def _is_usable(self, url: URL) -> bool:
+    def _is_usable(self, url: URL, place: str) -> bool:
         try:
             self._create(url)
         except ImportError as error:
-            raise missing_extra("sql", error) from error
+            if error.name == "greenlet" or url.drivername in ASYNC_DRIVERS.values():
+                raise missing_extra("sql", error) from error
+            fix = f"pip install {url.get_driver_name().removesuffix('_async')}"
+            raise ImportError(f"{place} needs the driver that its URL names: {fix}") from error
         except (ArgumentError, TypeError, ValueError):
             return False
         return True

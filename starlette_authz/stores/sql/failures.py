@@ -40,6 +40,7 @@ def describe(error: BaseException) -> str:
     is_safe = (
         isinstance(cause, OSError)
         or type(cause).__name__ == "ClientConfigurationError"
+        or (type(cause).__module__.startswith("psycopg") and str(cause).startswith("connection failed"))
         or str(sqlstate).startswith(SAFE_TO_QUOTE)
     )
     return f"{name}: {str(cause).splitlines()[0]}" if is_safe and str(cause) else name

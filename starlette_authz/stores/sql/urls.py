@@ -102,7 +102,8 @@ def asyncpg_arguments(url: URL, place: str) -> tuple[URL, dict[str, Any]]:
     if options.get("channel_binding") == "require" and options.get("sslmode") != "verify-full":
         log.warning(
             "%s: asyncpg cannot enforce channel_binding=require. To be sure of the server, "
-            "put sslmode=verify-full and sslrootcert (a file, or 'system') in the URL.",
+            "put sslmode=verify-full and sslrootcert (a file, or 'system') in the URL, "
+            "or begin it with postgresql+psycopg://.",
             place,
         )
     arguments: dict[str, Any] = {
@@ -116,7 +117,7 @@ def asyncpg_arguments(url: URL, place: str) -> tuple[URL, dict[str, Any]]:
 
 def _problem_of(name: str, value: str) -> str | None:
     if name in CHOICES:
-        is_known = value.replace("_", "-") in CHOICES[name]
+        is_known = (value.replace("_", "-") if name == "sslmode" else value) in CHOICES[name]
         return None if is_known else f"must be one of {', '.join(CHOICES[name])}"
     if name in FILES:
         return None if os.access(value, os.R_OK) else "must name a file that can be read"

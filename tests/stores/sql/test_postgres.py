@@ -56,6 +56,13 @@ async def test_everything_works_behind_pgbouncer(pgbouncer_url, engine):
     assert {each.level for each in await store._impl.diagnose()} == {"ok"}
 
 
+async def test_psycopg_leaves_no_statement_for_a_poolers_next_client(pgbouncer_url):
+    database = Database(pgbouncer_url.replace("postgresql:", "postgresql+psycopg:"), place="a", component="a")
+    for _ in range(10):
+        async with database.read(snapshot=False) as connection:
+            assert await connection.scalar(text("SELECT count(*) FROM pg_prepared_statements")) == 0
+
+
 @pytest.mark.parametrize("way", ["url", "engine", "pgbouncer"])
 async def test_a_session_is_one_round_trip(way, postgres_url, request):
     url = request.getfixturevalue("pgbouncer_url") if way == "pgbouncer" else postgres_url
@@ -172,12 +179,20 @@ async def test_sslrootcert_is_enforced(postgres_server, postgres_url, tmp_path, 
             assert "cannot enforce channel_binding" in caplog.text
 
 
+async def test_psycopg_enforces_channel_binding(postgres_url):
+    url = postgres_url.replace("postgresql:", "postgresql+psycopg:") + "?channel_binding="
+    assert await ask(f"{url}prefer", "SELECT 1") == 1
+    with pytest.raises(Unavailable, match="channel binding required"):
+        await ask(f"{url}require", "SELECT 1")
+
+
 @pytest.mark.parametrize(
     "option",
     [
         *("sslmode=hunter2", "sslrootcert=hunter2", "connect_timeout=hunter2", "connect_timeout=nan"),
         *("channel_binding=1", "gssencmode=require", "pasword=hunter2", "prepared_statement_cache_size=x"),
         *("sslrootcert=system&sslmode=require", "ssl_min_protocol_version=hunter2", "gsslib=hunter2"),
+        "target_session_attrs=read_write",
     ],
 )
 def test_a_bad_option_is_named_without_the_password(option):
