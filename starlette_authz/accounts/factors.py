@@ -7,6 +7,7 @@ import hashlib
 import math
 import re
 import secrets
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
@@ -55,6 +56,10 @@ class FactorTable(ABC):
     async def take_recovery_code(self, user_id: str, digest: str) -> bool: ...
 
     @abstractmethod
+    async def put_back_recovery_code(self, user_id: str, digest: str) -> None:
+        """Do nothing if the account has had new codes since, or has lost its factors."""
+
+    @abstractmethod
     async def change_wrong_codes(
         self, user_id: str, change: Callable[[WrongCodes], WrongCodes]
     ) -> WrongCodes:
@@ -97,6 +102,9 @@ class Factors:
             self._audit.record("recovery_code_used", user_id)
         return is_right
 
+    async def put_back_recovery_code(self, user_id: str, code: str) -> None:
+        await self.table.put_back_recovery_code(user_id, _digest(user_id, code))
+
     async def counted(self, user_id: str, check: Callable[[], Awaitable[T]]) -> T:
         """Return what `check` says of a code, where a false value counts as a wrong one.
 
@@ -129,6 +137,10 @@ def new_recovery_codes(user_id: str) -> tuple[list[str], list[str]]:
     return codes, [_digest(user_id, code) for code in codes]
 
 
+def bare_code(code: str) -> str:
+    """Return a code of either kind without what typing or pasting may have added."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", code)).lower()
+
+
 def _digest(user_id: str, code: str) -> str:
-    bare = re.sub(r"[\W_]", "", code).lower()
-    return hashlib.sha256(encode_text(f"recovery-code:{bare}:{user_id}")).hexdigest()
+    return hashlib.sha256(encode_text(f"recovery-code:{bare_code(code)}:{user_id}")).hexdigest()

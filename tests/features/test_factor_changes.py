@@ -191,3 +191,23 @@ async def test_looking_for_unlisted_factors_is_one_query_and_no_new_right(
     assert len(statements) == 1
     assert as_owner("SELECT count(*) FROM pg_tables WHERE tablename LIKE '%factor%'") == "0"
     assert "ERROR" not in postgres_server.output()[logged:]
+
+
+@pytest.mark.parametrize("path", ["/second-factor", "/token"])
+@pytest.mark.parametrize(("is_renewed", "retry_passes"), [(False, True), (True, False)])
+async def test_a_full_store_costs_no_recovery_code(two_workers, monkeypatch, path, is_renewed, retry_passes):
+    site, _ = await two_workers("server")
+    await site.sign_in()
+    code = (await enrol(site)).recovery_codes[0]
+    await site.sign_in(client=(client := site.browser()))
+
+    async def full(*arguments, **named):
+        if is_renewed:
+            await site.auth._impl.factors.renew_recovery_codes(site.ada.id)
+        await down()
+
+    fields = {**FORM, "code": code, "otp": code}
+    with monkeypatch.context() as patch:
+        patch.setattr(MemoryStore, "create_session", full)
+        assert (await client.post(path, json=fields)).status_code == 503
+    assert (await client.post(path, json=fields)).is_success is retry_passes

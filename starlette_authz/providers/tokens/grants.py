@@ -11,7 +11,7 @@ from ...sessions.families import TokenFamilies, TokenPair
 from ...web.denial import NO_STORE
 from ...web.login.forms import BadForm
 from ...web.login.routes import CREDENTIALS
-from ...web.login.second_factor import CODE, check_code
+from ...web.login.second_factor import CODE, spending_code
 from ...web.login.session import start_token_login
 from ...web.login.tokens import issue_token
 from ...web.operations.models import FORM, Field, Model
@@ -102,9 +102,9 @@ class TokenEndpoint:
             if not otp:
                 detail, more = "Send the code of a second factor as otp.", {"methods": error.methods}
                 raise Refusal(400, "second_factor_required", detail, more=more) from None
-        method = await check_code(state, result.user.id, otp)
-        state.runtime.audit.record("second_factor", result.user.id, method=method, step_up=False)
-        return await self._start(state, result._replace(methods=(result.source, method)))
+        async with spending_code(state, result.user.id, otp) as method:
+            state.runtime.audit.record("second_factor", result.user.id, method=method, step_up=False)
+            return await self._start(state, result._replace(methods=(result.source, method)))
 
     async def _start(self, state: RequestState, result: AuthResult) -> Answer:
         runtime, (lifetime, _, refresh_for) = state.runtime, self._settings

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from sqlalchemy import delete, exists, func, select
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from ...accounts.factors import PASSKEY, RECOVERY_CODE, TOTP, FactorTable
+from ...accounts.factors import PASSKEY, RECOVERY_CODE, RECOVERY_CODES, TOTP, FactorTable
 from ...accounts.wrong_codes import WrongCodes
 from .credentials import CredentialTables
 from .database import Database
@@ -95,6 +95,13 @@ class SqlFactors(CredentialTables, FactorTable):
         async with self.database.write() as connection:
             taken = await connection.execute(delete(self._codes).filter_by(user_id=user_id, digest=digest))
             return taken.rowcount > 0
+
+    async def put_back_recovery_code(self, user_id: str, digest: str) -> None:
+        async with self.changing(user_id) as connection:
+            left = await connection.execute(select(func.count()).where(self._codes.c.user_id == user_id))
+            # Only new codes make a full set.
+            if left.scalar_one() < RECOVERY_CODES:
+                await connection.execute(self._codes.insert().values(user_id=user_id, digest=digest))
 
     async def change_wrong_codes(
         self, user_id: str, change: Callable[[WrongCodes], WrongCodes]

@@ -3,7 +3,6 @@
 import logging
 import math
 import re
-import unicodedata
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -14,7 +13,7 @@ from starlette.responses import Response
 
 from ...accounts.account import Account, ask_store, password_stamp
 from ...accounts.credentials import need_credentials
-from ...accounts.factors import PASSKEY, RECOVERY_CODE, TOTP, Factors
+from ...accounts.factors import PASSKEY, RECOVERY_CODE, TOTP, Factors, bare_code
 from ...base.errors import ConfigError, Unavailable
 from ...base.frozen import FrozenDict
 from ...sessions.ticket import TWO_FACTORS
@@ -59,7 +58,7 @@ def recovery_routes(flow: SignInFlow, asker: str) -> list[Operation]:
 
 def six_digits(code: str) -> str | None:
     """Return an authenticator's code without its spaces, or None for what may be a recovery code."""
-    digits = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", code))
+    digits = bare_code(code)
     return digits if re.fullmatch("[0-9]{6}", digits) else None
 
 

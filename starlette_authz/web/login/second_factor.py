@@ -1,10 +1,12 @@
 """The second half of a sign-in, and the step-up of a login that has one factor."""
 
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from typing import NamedTuple
 
 from starlette.responses import RedirectResponse, Response
 
+from ...accounts.factors import RECOVERY_CODE
 from ...accounts.one_time import InvalidToken
 from ...base.errors import LoginFailed, Unavailable
 from ..denial import NO_STORE, login_location
@@ -62,10 +64,22 @@ async def finish_second_factor(flow: SignInFlow, call: Call, claimant: Claimant,
     return flow.signed_in(call)
 
 
-async def check_code(state: RequestState, user_id: str, code: str) -> str:
-    """Spend a code of any listed factor and return its method, or raise a `Refusal`."""
-    # Or each try during an outage of the store would cost a recovery code.
-    await state.runtime.sessions.revocations.catch_up()
+@asynccontextmanager
+async def spending_code(state: RequestState, user_id: str, code: str) -> AsyncIterator[str]:
+    """Spend a code of any listed factor and yield its method, or raise a `Refusal`."""
+    runtime = state.runtime
+    await runtime.sessions.revocations.catch_up()  # A store that is down says so before anything is spent.
+    method = await _check_code(state, user_id, code)
+    try:
+        yield method
+    except Unavailable:
+        # Or each try at a store that takes no writes would cost another one.
+        if method == RECOVERY_CODE and runtime.factors is not None:
+            await runtime.factors.put_back_recovery_code(user_id, code)
+        raise
+
+
+async def _check_code(state: RequestState, user_id: str, code: str) -> str:
     try:
         for factor in listed_factors(state.runtime):
             if factor.verify is not None and (method := await factor.verify(state, user_id, code)):
@@ -105,8 +119,8 @@ class SecondFactorRoute:
 
     async def _answer(self, call: Call) -> Answer:
         claimant = await need_claimant(call.state)
-        method = await check_code(call.state, claimant.user_id, call.values["code"])
-        return await finish_second_factor(self._flow, call, claimant, method)
+        async with spending_code(call.state, claimant.user_id, call.values["code"]) as method:
+            return await finish_second_factor(self._flow, call, claimant, method)
 
     async def page(self, call: Call) -> Response:
         flow, state = self._flow, call.state

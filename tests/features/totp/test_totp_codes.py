@@ -13,6 +13,11 @@ from tests.support.accounts import text_of
 from tests.support.totp import code_at, enrol, passes, try_code
 
 
+def full_width(code):
+    """As a Japanese or Chinese keyboard types it."""
+    return "".join(chr(ord(each) + 0xFEE0) for each in code)
+
+
 @pytest.mark.parametrize(
     ("at", "eight_digits"),
     [
@@ -37,8 +42,7 @@ async def test_a_phone_may_be_one_step_off(site, phone):
 
 
 async def test_a_code_may_be_typed_as_people_do(site, phone):
-    full_width = {ord(digit): 0xFF10 + int(digit) for digit in "0123456789"}
-    for respell in (lambda c: f"{c[:3]} {c[3:]}", lambda c: f" {c}\n", lambda c: c.translate(full_width)):
+    for respell in (lambda c: f"{c[:3]} {c[3:]}", lambda c: f" {c}\n", full_width):
         assert await passes(site, respell(phone.next_code()))
 
 
@@ -53,7 +57,7 @@ async def test_a_code_works_once_and_ends_earlier_ones(site, phone):
 async def test_a_recovery_code_works_once_however_it_is_pasted(site, phone):
     for code, respell in zip(
         phone.recovery_codes,
-        [str, str.upper, lambda c: f" {c}\r\n", lambda c: c.replace("-", "")],
+        [str, str.upper, lambda c: f" {c}\r\n", lambda c: c.replace("-", ""), full_width],
         strict=False,
     ):
         assert await passes(site, respell(code))
