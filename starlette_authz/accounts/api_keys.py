@@ -12,6 +12,7 @@ from ..base.services import Services
 REVOKED, CHANGED = "-", "~"
 # The longest life of a key that expires.
 MAX_YEARS = 100
+MAX_DAYS = MAX_YEARS * 365
 
 
 @dataclass(frozen=True, slots=True)

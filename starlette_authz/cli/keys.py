@@ -5,7 +5,7 @@ import asyncio
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from ..accounts.api_keys import MAX_YEARS, ApiKey, ApiKeyService, KeyTable
+from ..accounts.api_keys import MAX_DAYS, ApiKey, ApiKeyService, KeyTable
 from ..accounts.credentials import CredentialStore
 from ..base.errors import ConfigError
 from ..web.runtime import Runtime
@@ -17,7 +17,6 @@ ACTIONS = {
     "create": "make an API key, and print it this once",
     "revoke": "revoke an API key",
 }
-MAX_DAYS = MAX_YEARS * 365
 
 
 def run(arguments: argparse.Namespace) -> int:

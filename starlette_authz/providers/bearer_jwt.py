@@ -22,7 +22,7 @@ from ..web.plugins import Plugin, Provider
 from ..web.routing.auth_routes import SignInRoute
 from ..web.runtime import Runtime
 from .jwt.claim_paths import Claims, audience_problem, members
-from .jwt.claims import ClaimReader, ClaimsRefused, RolesUnknown, TokenRefused
+from .jwt.claims import LOGOUT_EVENT, ClaimReader, ClaimsRefused, RolesUnknown, TokenRefused
 from .jwt.required_claims import ClaimValues
 from .jwt.resource_metadata import Offer, Resources, parse_resource
 from .jwt.seen_tokens import SeenTokens
@@ -35,7 +35,6 @@ ACCESS_TOKEN_TYPES = ("jwt", "at+jwt", "jose")
 # Keycloak and Cognito give every token the same header, and name its purpose in one of these claims.
 PURPOSE_CLAIMS = ("typ", "token_use")
 OTHER_PURPOSES = ("id", "id_token", "refresh", "offline", "logout")
-LOGOUT_EVENT = "http://schemas.openid.net/event/backchannel-logout"
 
 
 def _peek(token: str, position: int) -> dict[str, Any]:

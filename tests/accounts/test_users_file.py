@@ -99,7 +99,7 @@ ADA = '[[user]]\nname = "ada"\n'
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("version = 2", "upgrade starlette-authz"),
+        ("version = 2", "Upgrade starlette-authz"),
         ("version = true", "version = 1"),
         ('[[users]]\nname = "ada"', "unknown key 'users'"),
         ('[user]\nname = "ada"', "double brackets"),

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from ...base.errors import ConfigError
+from ...base.file_version import take_version
 from ...base.files import FilePath, is_xml, parse_toml, parse_xml, read_text, toml_table_places
 from ...base.user import User
 from ..account import stored_account
@@ -43,12 +44,7 @@ def read_users_file(path: FilePath, weak_hashes: tuple[str, ...]) -> Listing:
     if is_xml(text):
         return read_xml_users(parse_xml(text, path), weak_hashes)
     document = parse_toml(text, path)
-    version = document.pop("version", VERSION)
-    if type(version) is not int or version != VERSION:
-        raise ConfigError(
-            f"{path}: has version = {version!r}, and this release reads version = {VERSION}. "
-            "If a newer release wrote it, upgrade starlette-authz."
-        )
+    take_version(document, VERSION, path)
     tables = document.pop("user", [])
     if document:
         raise ConfigError(f"{path}: unknown key {next(iter(document))!r}. Start each account with [[user]].")

@@ -7,7 +7,7 @@ from typing import Any
 from starlette.responses import Response
 
 from ...accounts.account import Account, AccountError
-from ...accounts.api_keys import MAX_YEARS, ApiKey, ApiKeyService
+from ...accounts.api_keys import MAX_DAYS, ApiKey, ApiKeyService
 from ...web.account.notices import Notices
 from ...web.account.owner import PROOF, confirm_owner, own_account
 from ...web.account.sections import Section, add_section
@@ -18,7 +18,6 @@ from ...web.operations.refusal import Refusal, bad_field
 from ...web.runtime import Runtime
 from .page import AccountPage
 
-MAX_DAYS = MAX_YEARS * 365
 KEY = Model(
     "ApiKeyDetails",
     {

@@ -145,12 +145,6 @@ def walk(start: str, neighbours: Callable[[str], Iterable[str]]) -> Iterator[str
 
 def parse_roles(document: dict[str, Any]) -> tuple[list[Item], tuple[str, ...]]:
     """Return a file's items and default roles."""
-    version = document.get("version", VERSION)
-    if type(version) is not int or version != VERSION:
-        raise ConfigError(
-            f"version is {version!r}, and this release reads {VERSION}. "
-            "Upgrade starlette-authz, or write the number without quotes."
-        )
     _refuse_unknown_keys(document, ("version", "default_roles", *KINDS), "the top level")
     items = []
     for kind in KINDS:

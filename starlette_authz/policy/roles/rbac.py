@@ -10,6 +10,7 @@ from weakref import WeakSet
 from ...base.arguments import Names
 from ...base.decision import Decision
 from ...base.errors import AuthzError, ConfigError, PolicyError
+from ...base.file_version import take_version
 from ...base.files import FilePath, read_toml
 from ...base.user import User, UserId
 from ..conditions import Condition, ConditionFunction
@@ -19,7 +20,7 @@ from ..journal.storage import PolicyStorage
 from ..journal.tables import Step
 from ..journal.text import parse_key, parse_name
 from . import reasons
-from .declaration import Declaration, parse_roles, require_item
+from .declaration import VERSION, Declaration, parse_roles, require_item
 from .effective import EffectiveRoles, Trial
 from .graph import Graph
 from .items import Item, When, make_item, operation, role, task
@@ -134,6 +135,7 @@ class Rbac(Policy):
     ) -> Self:
         """Declare the items and default roles of a TOML file."""
         document = read_toml(path)
+        take_version(document, VERSION, path)
         try:
             items, default_roles = parse_roles(document)
             return cls(items, conditions, default_roles, storage)

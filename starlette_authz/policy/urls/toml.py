@@ -5,6 +5,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from ...base.errors import ConfigError
+from ...base.file_version import take_version
 from ...base.files import FilePath, parse_toml, toml_table_places
 from .rule import Argument, Effect, RuleList, RuleSpec
 
@@ -18,12 +19,7 @@ _SETTINGS = ("version", "default", "ignore_case")
 def parse_rule_file(text: str, path: FilePath) -> tuple[list[RuleSpec], dict[str, Any]]:
     """Return a file's rules, and those arguments of `RuleList` that it sets."""
     settings = parse_toml(text, path)
-    version = settings.pop("version", VERSION)
-    if type(version) is not int or version != VERSION:
-        raise ConfigError(
-            f"{path}: has version = {version!r}, and this release reads version {VERSION}. "
-            "Upgrade starlette-authz, or correct the number."
-        )
+    take_version(settings, VERSION, path)
     _refuse_unknown_keys(settings, (*_SETTINGS, "rule"), str(path))
     tables = settings.pop("rule", [])
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):

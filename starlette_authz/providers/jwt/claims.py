@@ -12,6 +12,7 @@ from .claim_paths import EMPTY_VALUES, Claims, find, find_first, is_blocked, is_
 from .required_claims import ClaimValues, RequiredClaims
 
 MAX_LABEL = 255  # OpenID Connect Core, section 2, sets this limit for `sub`.
+LOGOUT_EVENT = "http://schemas.openid.net/event/backchannel-logout"
 
 
 class TokenRefused(LoginFailed):

@@ -4,12 +4,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...sessions.groups import group_id
 from ..jwt.claim_paths import Claims
-from ..jwt.claims import TokenRefused
+from ..jwt.claims import LOGOUT_EVENT, TokenRefused
 
 if TYPE_CHECKING:
     from .code_flow import CodeFlow
 
-LOGOUT_EVENT = "http://schemas.openid.net/event/backchannel-logout"
 # The specification recommends the first, and many providers send plain "JWT".
 TOKEN_TYPES = ("logout+jwt", "jwt")
 # Bounds how long a token's id must be remembered, whatever its `exp` says.

@@ -2,6 +2,7 @@ import asyncio
 import enum
 import re
 import uuid
+from pathlib import Path
 
 import pytest
 
@@ -237,23 +238,7 @@ async def test_a_task_that_outlives_a_batch_makes_its_change_alone(rbac):
     assert rbac.can(BEN, "reader")
 
 
-ROLES_FILE = """
-version = 1
-default_roles = ["reader"]
-
-[[operation]]
-name = "readPost"
-description = "Read a post"
-
-[[task]]
-name = "readOwnDraft"
-children = ["readPost"]
-when = "is_author"
-
-[[role]]
-name = "reader"
-children = "readPost, readOwnDraft"
-"""
+ROLES_FILE = (Path(__file__).parents[2] / "samples/roles-v1.toml").read_text()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
