@@ -10,7 +10,7 @@ from ....base.errors import ConfigError
 from ....base.files import XmlElement
 from ..rule import Match, RuleSpec
 from ..subjects import literal_name
-from .auth_arguments import forms_arguments
+from .auth_arguments import WINDOWS_NAMES, forms_arguments
 from .elements import check_element, listed, setting
 from .other_urls import rules_for_other_urls
 from .protections import admits_guests, protection_notes
@@ -124,7 +124,13 @@ def import_web_configs(files: Iterable[tuple[Folder, XmlElement]], site: Path, p
     ruled = {*asp_net, *iis, *(scope.key for scope in scopes if admits_guests(scope) is False)}
     rules += _joined_rules(asp_net, iis, notes, place) if iis else _asp_net_rules(asp_net)
     rules = [*rules_for_other_urls(rules, scopes, ruled, site, notes), *rules]
-    return foreign(rules, notes, forms_arguments(scopes, notes))
+    arguments = forms_arguments(scopes, notes)
+    if not arguments and not any(WINDOWS_NAMES in note for note in notes):
+        # Windows sign-in is the default, so a site need not declare it.
+        denies = (rule for rule in rules if rule.effect == "deny")
+        named = [rule for rule in denies if any("\\" in name[1:] for name in (*rule.users, *rule.roles))]
+        notes += [f"{rule.origin}: {WINDOWS_NAMES}" for rule in named[:1]]
+    return foreign(rules, notes, arguments)
 
 
 def _asp_net_rules(sections: Sections) -> Iterator[RuleSpec]:

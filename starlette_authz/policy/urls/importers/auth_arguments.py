@@ -15,6 +15,11 @@ _CARRIED_OVER = ("loginurl", "timeout", "slidingexpiration", "name", "path", "do
 # They describe the old cookie, and ours is always signed.
 _NOT_NEEDED = ("protection", "ticketcompatibilitymode")
 
+WINDOWS_NAMES = (
+    "Windows sign-in is not carried over. Use the LDAP provider, and write each DOMAIN\\name in the rules "
+    "as it names that user or role, or a deny misses them."
+)
+
 _MAX_URL = 1000
 _COOKIE_SETTINGS = {"name": r"[\w.-]+", "path": r"/[!-:<-~]*", "domain": r"[A-Za-z0-9.-]+"}
 
@@ -28,10 +33,7 @@ def forms_arguments(scopes: list[Scope], notes: list[str]) -> dict[str, Any]:
             if "configprotectionprovider" in element.attributes:
                 notes.append(f"{element.place}: the sign-in settings are encrypted. Decrypt them first.")
             elif mode == "windows":
-                notes.append(
-                    f"{element.place}: Windows sign-in is not carried over. Use the LDAP provider, and write "
-                    "each DOMAIN\\name in the rules as it names that user or role, or a deny misses them."
-                )
+                notes.append(f"{element.place}: {WINDOWS_NAMES}")
             elif mode not in ("forms", "none"):
                 notes.append(
                     f"{element.place}: {mode.title()!r} sign-in is not carried over. Use a provider such as "

@@ -19,6 +19,7 @@ from .survey import ASP_NET_FILES, PRADO_FILES, TOML_FILES
 _NAMES = ("rules.toml", "web.config", "config.xml", "application.xml", "config.php", "application.php")
 _WEB_CONFIG_TAGS = {"system.web", "system.webserver", "location"}
 _ALL_FILES = [ASP_NET_FILES, PRADO_FILES, TOML_FILES]
+_CHECK_PATH = "Check the path. Rules in code, such as Yii's, must be written by hand."
 
 Found = dict[str, list[SiteFile]]
 
@@ -39,7 +40,7 @@ def import_rules(
         notes.append(f"{path}: holds no rules, so the default decides every request.")
     elif not imported.rules.rules:
         finding = "gave no rules" if left_out else "holds no URL rules"
-        notes.append(f"{path}: {finding}, so everything is allowed. Check the path, or add rules.")
+        notes.append(f"{path}: {finding}, so everything is allowed. {_CHECK_PATH}")
     return imported._replace(notes=list(dict.fromkeys(notes)))
 
 
@@ -124,7 +125,7 @@ def _import_folder(
         read = found["config.xml"]
         notes = [*survey.prado_starts_lower(folder, read), *survey.unread_above_prado(folder)]
     else:
-        raise ConfigError(f"{folder}: holds no {', '.join(_NAMES[:3])} or application.xml. Check the path.")
+        raise ConfigError(f"{folder}: holds no {', '.join(_NAMES[:3])} or application.xml. {_CHECK_PATH}")
     return imported, [*notes, *survey.unread_below(folder, _ALL_FILES, [file.path for file in read])]
 
 
@@ -134,7 +135,7 @@ def _import_application(path: Path, top: Path, match: Match | None) -> tuple[Imp
     found = find_files(pages, _NAMES)
     imported = import_prado([*_page_files(found), ((), root)], path.parent, match)
     read = [path, *(file.path for file in found["config.xml"])]
-    notes = survey.unread_below(top, _ALL_FILES, read)
+    notes = [*survey.unread_below(top, _ALL_FILES, read), *survey.apache_rules(path)]
     if not pages.resolve().is_relative_to(top.resolve()):
         notes += survey.unread_below(pages, _ALL_FILES, read)
     return imported, notes

@@ -6,7 +6,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from ....base.errors import ConfigError
-from ....base.files import XmlElement
+from ....base.files import XmlElement, read_text
 from ..patterns import split_path
 from ..rule import RuleSpec
 from .elements import setting
@@ -106,9 +106,22 @@ def rules_for_other_urls(
         # A URL that no pattern can spell is not one that the server would have served.
         with suppress(ConfigError):
             yield from rules_for_other_url(rules, literal_path(url, "") or "/", page, notes)
+    notes += _friendly_urls(rules, site)
     for scope in scopes:
         with suppress(ConfigError):  # It is reported with the rewrite rules that block.
             notes += _rewrites(rules, scope)
+
+
+def _friendly_urls(rules: list[RuleSpec], site: Path) -> Iterator[str]:
+    pages = (rule for rule in rules if _is_deny(rule) and ".aspx/" in rule.patterns[0].text.lower())
+    with suppress(ConfigError):
+        packages = find_below(site, ["packages.config"])
+        listed = read_text(packages) if packages and packages.is_file() else ""
+        if "AspNet.FriendlyUrls" in listed and (rule := next(pages, None)):
+            yield (
+                f"{rule.origin}: {packages} lists FriendlyUrls, which serves each page without '.aspx' too. "
+                "If the new app keeps those URLs, add them to the rules."
+            )
 
 
 def _default_documents(

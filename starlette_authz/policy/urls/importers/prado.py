@@ -14,10 +14,12 @@ from .auth_arguments import login_url_argument
 from .elements import check_element, descendants, has_clauses, listed, setting
 from .other_urls import has_own_deny, open_folders, rules_for_other_url
 from .prado_files import Namespaces, holders, page_services
+from .protections import GUARD_MODULE
 from .result import Imported, foreign
 from .site import Folder, literal_path
 
 _DEFAULT_PRIORITY = 10
+_PRADOS_OWN = re.compile(r"System\.|\\?Prado\\|T[A-Z]\w+$")
 
 _REMEMBER_FOR = timedelta(days=30)
 _MAX_REMEMBER_FOR = timedelta(days=400)
@@ -190,6 +192,12 @@ def _module_notes(modules: list[XmlElement], rules: list[RuleSpec]) -> Iterator[
             yield (
                 f"{module.place}: permissions, default roles and roles within roles are not carried over, "
                 "so a deny may miss someone. Write them as an Rbac."
+            )
+        kind = module.attributes.get("class", "").strip()
+        if GUARD_MODULE.search(kind) and not _PRADOS_OWN.match(kind):
+            yield (
+                f"{module.place}: the module {kind!r} is code, and is not carried over. "
+                "Write what it checks as rules or guards."
             )
         pages = [setting(url, "serviceparameter") for url in module.find_all("url")]
         if "configfile" in module.attributes and "urlmapping" in setting(module, "class"):

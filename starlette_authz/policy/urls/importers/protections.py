@@ -2,27 +2,38 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 from ....base.errors import ConfigError
 from ....base.files import XmlElement
 from .elements import descendants, flag, setting
-from .web_config import Scope, follow_source
+from .web_config import ASP_NET, FTP, IIS, Scope, follow_source
 
 _SERVER = "system.webserver"
 _SECURITY = (_SERVER, "security")
 _BLOCKING_HANDLER = re.compile(r"Http(Forbidden|NotFound|MethodNotAllowed)Handler", re.IGNORECASE)
-_GUARD_MODULE = re.compile(r"auth|secur|access|restrict|firewall", re.IGNORECASE)
+GUARD_MODULE = re.compile(r"auth|secur|access|restrict|firewall", re.IGNORECASE)
 # The server variables that say who is asking.
-_CALLER = re.compile(r"REMOTE_|_USER}|AUTH|FORWARDED_FOR|_IP}|COOKIE|CERT_", re.IGNORECASE)
+_CALLER = re.compile(
+    r"REMOTE_|_USER}|AUTH|FORWARDED_FOR|_IP}|COOKIE|CERT_|REFERER|AGENT}|KEY}|TOKEN}", re.IGNORECASE
+)
 _REFUSAL_PAGE = re.compile(r"log[io]n|sign-?in|denied|forbidden|unauthori|not-?found|\b40[134]\b")
 _DENY_LISTS = ("hiddensegments", "denyurlsequences", "denyquerystringsequences", "filteringrules")
+# The way to a section, and the attribute and value with which it or an element in it refuses requests.
+_SWITCHES = (
+    ((_SERVER, "serverruntime"), "enabled", "false"),
+    (("system.web", "httpruntime"), "enable", "false"),
+    ((*_SECURITY, "dynamicipsecurity"), "enabled", "true"),
+    ((_SERVER, "webdav", "authoring"), "enabled", "true"),
+    (("system.servicemodel",), "principalpermissionmode", "useaspnetroles"),
+)
 
 
 def protection_notes(scopes: list[Scope]) -> Iterator[str]:
     """Note each one, and refuse a site that is closed by address."""
     for scope in scopes:
         _refuse_ip_security(scope)
-        for find in (_sign_in, _request_filters, _handlers, _rewrite_rules, _code):
+        for find in (_stray_rules, _sign_in, _switches, _request_filters, _handlers, _rewrite_rules, _code):
             try:
                 yield from find(scope)
             except ConfigError as error:
@@ -39,8 +50,11 @@ def sections(scope: Scope, *tags: str) -> list[XmlElement]:
 
 def admits_guests(scope: Scope) -> bool | None:
     """Whether this scope switches IIS's anonymous access on or off."""
-    elements = scope.element.find_all(*_SECURITY, "authentication", "anonymousauthentication")
-    return next((flag(element, "enabled") for element in elements), None)
+    for element in scope.element.find_all(*_SECURITY, "authentication", "anonymousauthentication"):
+        with suppress(ConfigError):  # Then a note names it.
+            return flag(follow_source(element), "enabled")
+        return flag(element, "enabled")
+    return None
 
 
 def _refuse_ip_security(scope: Scope) -> None:
@@ -51,6 +65,31 @@ def _refuse_ip_security(scope: Scope) -> None:
                 f"{element.place}: <ipSecurity> cannot be imported. Remove it from the file, "
                 "and put deny rules with ips ahead of the imported ones."
             )
+
+
+def _stray_rules(scope: Scope) -> Iterator[str]:
+    read = {
+        rule for tags in (ASP_NET, IIS) for each in scope.element.find_all(*tags) for rule in each.children
+    }
+    # Those of web parts say who may rearrange a page.
+    read.update(scope.element.find_all("system.web", "webparts", "personalization", "authorization", "deny"))
+    groups = (group for group in scope.element.children if group.tag not in ("location", FTP))
+    for element in (inner for group in groups for inner in descendants(group)):
+        if (element.tag == "deny" or "accesstype" in element.attributes) and element not in read:
+            yield (
+                f"{element.place}: this <{element.tag}> is left out. If it is a rule for URLs, move it to "
+                "system.web/authorization or system.webServer/security/authorization."
+            )
+
+
+def _switches(scope: Scope) -> Iterator[str]:
+    for tags, name, value in _SWITCHES:
+        for section in scope.element.find_all(*tags):
+            if any(setting(each, name) == value for each in (section, *descendants(section))):
+                yield (
+                    f"{section.place}: <{section.tag}> refuses requests here, and is not carried over. "
+                    "Add a deny rule or a guard for what the new app would serve."
+                )
 
 
 def _sign_in(scope: Scope) -> Iterator[str]:
@@ -85,6 +124,13 @@ def _blocks(filter_list: XmlElement) -> bool:
 
 
 def _handlers(scope: Scope) -> Iterator[str]:
+    for tags in (("system.web", "httphandlers"), (_SERVER, "handlers"), (_SERVER, "staticcontent")):
+        for section in sections(scope, *tags):
+            if _takes_away(section):
+                yield (
+                    f"{section.place}: <{section.tag}> leaves files here with nothing to serve them, which "
+                    "is not carried over. If that hides them, add a deny rule."
+                )
     for section in (*sections(scope, "system.web", "httphandlers"), *sections(scope, _SERVER, "handlers")):
         policy = setting(section, "accesspolicy")
         if "accesspolicy" in section.attributes and "read" not in policy.replace("noremoteread", ""):
@@ -96,6 +142,21 @@ def _handlers(scope: Scope) -> Iterator[str]:
             if _BLOCKING_HANDLER.search(handler) and not hides_views:
                 path = element.attributes.get("path", "*")
                 yield f"{element.place}: a handler blocks the files {path!r}. Add a deny rule for them."
+
+
+def _takes_away(section: XmlElement) -> bool:
+    """Sites remove an entry to put it back changed, and handlers that get in the way, such as WebDAV's."""
+    removed, is_cleared = set(), False
+    for edit in section.children:
+        key = setting(edit, "fileextension") or setting(edit, "name")
+        if edit.tag == "clear":
+            is_cleared = True
+        elif edit.tag != "remove":
+            removed.discard(key)
+            is_cleared = is_cleared and setting(edit, "path") != "*"
+        elif key.startswith(".") or key == "staticfile":
+            removed.add(key)
+    return is_cleared or bool(removed)
 
 
 def rewrite_rules(scope: Scope) -> Iterator[tuple[XmlElement, XmlElement]]:
@@ -117,7 +178,7 @@ def _rewrite_rules(scope: Scope) -> Iterator[str]:
                 "is not carried over. Put a deny rule for them ahead of the imported ones."
             )
     for element in sections(scope, _SERVER, "httpredirect"):
-        if scope.path and setting(element, "enabled") == "true":
+        if (scope.path or element.find_all("add")) and setting(element, "enabled") == "true":
             yield (
                 f"{element.place}: <httpRedirect> sends requests away from here and is not carried over. "
                 "If it hides these pages, add a deny rule for them."
@@ -134,7 +195,7 @@ def _code(scope: Scope) -> Iterator[str]:
     modules = (*sections(scope, "system.web", "httpmodules"), *sections(scope, _SERVER, "modules"))
     for element in (added for section in modules for added in section.find_all("add")):
         kind = element.attributes.get("type", "").partition(",")[0].strip()
-        if _GUARD_MODULE.search(kind) and not kind.startswith("System.Web."):
+        if GUARD_MODULE.search(kind) and not kind.startswith("System.Web."):
             yield (
                 f"{element.place}: the module {kind!r} is code, and is not carried over. "
                 "Write what it checks as rules or guards."

@@ -7,6 +7,7 @@ import os
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -22,12 +23,14 @@ from .web_config import ASP_NET, IIS, scopes_of
 MAX_ENTRIES = 100_000
 
 ASP_NET_FILES = re.compile(r"web(\..+)?\.config", re.IGNORECASE)
-PRADO_FILES = re.compile(r"(config|application)\.(xml|php)", re.IGNORECASE)
+PRADO_FILES = re.compile(r"(config|application([-_.].+)?)\.(xml|php)", re.IGNORECASE)
 TOML_FILES = re.compile(r"rules\.toml", re.IGNORECASE)
 
 _APPLICATION_FILES = re.compile(r"global\.asax|.*\.(cs|vb)proj", re.IGNORECASE)
 _PAGE_FILES = re.compile(r".*\.aspx", re.IGNORECASE)
 _RULE_TEXT = re.compile(r"<(\w+:)?authorization\b", re.IGNORECASE)
+_APACHE_FILES = re.compile(r"\.htaccess")
+_APACHE_REFUSAL = re.compile(r"(?im)^\s*(require(?!\s+all\s+granted)|deny\s+from)\s")
 _TOOL_FOLDERS = {".git", "node_modules", "site-packages", "__pycache__"}
 _BUILD_FOLDERS = {"bin", "obj"}
 
@@ -60,6 +63,8 @@ def _advice(path: Path, top: Path, taken: set[str]) -> str:
                 return f"So the rules in the pages folder were not read. For all, name the folder {site}."
             return "It is outside the pages folder that was imported. Import its own pages folder too."
         return "So its rules protect nothing. Name the pages folder, or the folder of application.xml."
+    if name.endswith(".xml"):
+        return "If index.php starts the site from this file, rename it to application.xml."
     if name not in ("web.config", "rules.toml"):
         return "Transforms are not applied. If the deployed site has these rules, import its files instead."
     if any(Path(file).suffix.lower() == path.suffix.lower() for file in taken):
@@ -87,6 +92,14 @@ def unread_above_prado(top: Path) -> Iterator[str]:
                 yield _starts_higher(path, top)
             elif name.endswith(".php") and may_hold_rules(path):
                 yield f"{path}: was not read. {_advice(path, folder, set())}"
+
+
+def apache_rules(application: Path) -> Iterator[str]:
+    """The web root is above `application.xml`. The `.htaccess` beside it only hides the site's code."""
+    for path in _files_in(Path(os.path.abspath(application)).parent.parent, _APACHE_FILES):
+        with suppress(ConfigError):
+            if path.is_file() and _APACHE_REFUSAL.search(read_text(path)):
+                yield f"{path}: was not read. Write what Apache refuses there as rules."
 
 
 def asp_net_starts_lower(top: Path, files: list[SiteFile]) -> Iterator[str]:

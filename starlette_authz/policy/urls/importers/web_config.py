@@ -22,7 +22,7 @@ LOCK_ATTRIBUTES = (
 )
 _GROUPS = ((), ("system.web",), ("system.webserver",), ("system.webserver", "security"))
 # Its rules are for another protocol, though they look like those of a misspelt system.webServer.
-_FTP = "system.ftpserver"
+FTP = "system.ftpserver"
 
 
 class Scope(NamedTuple):
@@ -129,7 +129,7 @@ def _refuse_misplaced_rules(scope: XmlElement) -> None:
             for child in group.children:
                 is_location = (group.tag, child.tag) == ("configuration", "location")
                 is_in_place = is_location or (*tags, child.tag) in (*_GROUPS, ASP_NET, IIS)
-                if not is_in_place and child.tag != _FTP and _looks_like_rules(child):
+                if not is_in_place and child.tag != FTP and _looks_like_rules(child):
                     raise ConfigError(
                         f"{child.place}: <{child.tag}> does not belong in <{group.tag}>. Rules go in "
                         "system.web/authorization or system.webServer/security/authorization."
