@@ -23,6 +23,14 @@ _JOINER_IN_USE = re.compile(r"(?<=[^\x00-\x7f])[\u200c\u200d](?=[^\x00-\x7f])")
 _SELECTOR_IN_USE = re.compile(r"(?<=[^\x00-\x7f])[\u180b-\u180f\ufe00-\ufe0f\U000e0100-\U000e01ef]")
 _QUOTED = re.compile(r"[\"'`\u2018-\u201e\xab\xbb](.+)[\"'`\u2018-\u201e\xab\xbb]")
 
+# What a word processor makes of a hyphen or an apostrophe.
+_TYPOGRAPHIC = re.compile(r"[\u2010-\u2014\u2212]|(?<=\w)[\u2018\u2019](?=\w)")
+
+
+def as_typed(text: str) -> str:
+    """Return the text with the hyphens and apostrophes of a keyboard."""
+    return _TYPOGRAPHIC.sub(lambda found: "'" if found[0] in "\u2018\u2019" else "-", text)
+
 
 def names_meant(text: str) -> list[str]:
     """Return the names that a text in `users` or `roles` stands for, decoded, split and unquoted."""
@@ -37,7 +45,8 @@ def patterns_meant(pattern: Pattern, folder: str = "") -> list[Pattern]:
         start = plain_form(decode(folder))
         for path in _PATH_SEPARATOR.split(plain_form(decode(pattern.text.removeprefix(folder)))):
             whole = start + path
-            for text in (whole, re.sub(r"(?<=\w) +(?=/)|(?<=/) +(?=\w)", "", whole)):
+            closed_up = re.sub(r"(?<=\w) +(?=/)|(?<=/) +(?=\w)", "", whole)
+            for text in _distinct([whole, closed_up, as_typed(whole), as_typed(closed_up)]):
                 if text != pattern.text and not _loses_its_point(pattern.text, text):
                     with suppress(ConfigError):  # Such as `%00`, which no request may hold.
                         found[text] = parse_pattern(text, "")
@@ -78,6 +87,8 @@ def _slips(text: str) -> Iterator[str]:
     for character in _distinct(filter(is_invisible, _SELECTOR_IN_USE.sub("", _JOINER_IN_USE.sub("", text)))):
         fix = "Type a plain space in its place, or take it out" if character.isspace() else "Take it out"
         yield f"holds {describe_character(character)}. {fix}"
+    if mark := _TYPOGRAPHIC.search(text):
+        yield f"holds {describe_character(mark[0])}. If a keyboard's mark is meant, write {as_typed(text)!r}"
     if (composed := unicodedata.normalize("NFC", text)) != text:
         odd = max((c for c in text if c not in composed), key=unicodedata.combining, default=text[-1])
         yield f"holds {describe_character(odd)}, so it is not in the usual Unicode form. Write {composed!r}"

@@ -7,7 +7,7 @@ from ...base.errors import ConfigError
 from ...base.text import loose_key
 from ...base.user import User
 from ..role_lookup import RoleTests
-from .spellings import names_meant
+from .spellings import as_typed, names_meant
 
 SIGNS = frozenset("*?@")
 UserTest = Callable[[User], bool]
@@ -24,7 +24,8 @@ def _plain_names(spellings: Iterable[str]) -> frozenset[str]:
 
 def _others_meant(name: str) -> list[str]:
     """Leaves out a mere other form of the name, which a refusal matches anyway."""
-    return [meant for meant in names_meant(name) if meant in SIGNS or loose_key(meant) != loose_key(name)]
+    names = [each for meant in names_meant(name) for each in (meant, as_typed(meant))]
+    return [meant for meant in names if meant in SIGNS or loose_key(meant) != loose_key(name)]
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,6 @@
 """Find rules that look as if they restrict access, and do not."""
 
+import re
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from http import HTTPMethod
@@ -12,6 +13,8 @@ from .spellings import name_slips, path_slips
 
 _WEBDAV = {"COPY", "LOCK", "MKCOL", "MOVE", "PROPFIND", "PROPPATCH", "REPORT", "SEARCH", "UNLOCK"}
 _KNOWN_METHODS = {*HTTPMethod, *_WEBDAV, "DEBUG", "PURGE", "QUERY"}
+# As Express, Flask and Yii write them.
+_FOREIGN_PARAMETER = re.compile(r"/(:\w+|<\w+(:[^/]+)?>)(/|\Z)")
 
 # Comparing every pair of rules is quadratic when thousands share a path. So a rule is compared with its
 # closest neighbours, and the wider searches for a deny share an allowance. A warning may be missed then.
@@ -66,6 +69,10 @@ def _slips_of(rule: RuleSpec) -> Iterator[str]:
     for kind, text, find in texts:
         for slip in find(text):
             yield f"{rule}: the {kind} {text!r} {slip}. Until then, what was meant counts for refusing only."
+        if kind == "path" and _FOREIGN_PARAMETER.search(text):
+            yield f"{rule}: the path {text!r} is matched as plain text. Write a parameter as in '{{id}}'."
+        elif kind != "path" and "*" in text and text.lstrip("\\") != "*":
+            yield f"{rule}: the {kind} {text!r} is matched as plain text, as names have no wildcards."
 
 
 def _hiding(entry: RuleEntry, earlier: Sequence[RuleEntry]) -> RuleEntry | None:

@@ -74,6 +74,8 @@ async def test_an_entry_for_a_role_in_another_form_denies_and_never_allows(
         ("/a%2Fb/*", "/a/b/c", "percent escape '%2F'"),
         ("/staff\xa0files/**", "/staff files/a", "no-break space (U+00A0)"),
         ("/admin\xa0/**", "/admin/a", "no-break space (U+00A0)"),
+        ("/pay\u2011roll/**", "/pay-roll/a", "non-breaking hyphen (U+2011)"),
+        ("/pay\u2013roll/**", "/pay-roll/a", "write '/pay-roll/**'"),
         ("/admin /**", "/admin/a", "space beside a slash"),
         ("/admin\u200b/**", "/admin/a", "zero-width space (U+200B)"),
         ("/admin/*\u200b", "/admin/a", "zero-width space (U+200B)"),
@@ -106,6 +108,8 @@ def test_a_pasted_path_refuses_as_meant_with_a_warning(written, meant, named):
         ("bo\u060c cy", "cy", "Write ['bo', 'cy']"),
         ("\u201cbo\u201d", "bo", "quotation marks"),
         ("'bo'", "bo", "quotation marks"),
+        ("mary\u2011ann", "mary-ann", "non-breaking hyphen (U+2011)"),
+        ("O\u2019Brien", "o'brien", "right single quotation mark"),
         ("bo\u3164", "bo", "hangul filler"),
         ("bo%20li", "bo li", "percent escape '%20'"),
         ("bo\xa0li", "bo li", "no-break space"),
@@ -133,6 +137,15 @@ def test_a_deny_of_an_odd_character_does_not_close_the_site(path):
     index = index_of(deny(path), default="allow")
     assert allows(index, "/a/b/c")
     assert not allows(index, path.replace("**", "a").replace("*", "b"))
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [deny("/users/:id"), only("/a/<int:id>/**", users="@"), deny(users="temp*"), deny(roles="CORP\\*")],
+)
+def test_a_wildcard_of_another_system_is_warned_of(rule):
+    [warning] = index_of(rule, default="allow").warnings()
+    assert "matched as plain text" in warning
 
 
 def test_ordinary_text_is_not_warned_of():
