@@ -73,6 +73,22 @@ async def test_an_administrator_cannot_give_up_both_ways_in_at_once(workers, on_
         assert room.rbac.can((await room.users.by_id(user.id)).user, "admin")
 
 
+async def test_a_link_stays_if_the_other_way_in_goes_during_its_removal(workers, monkeypatch):
+    room = workers[0]
+    await room.rbac.add(role("deputy", ["admin"]))
+    user = room.people["eve"] = await room.users.create("eve", None, ["admin", "deputy"])
+    one, other = [await worker.client("eve") for worker in workers]
+    require_of = room.rbac._impl.require_of
+
+    async def overtaken(*arguments):
+        await other.do("users/remove-role", user_id=user.id, role="admin")
+        await require_of(*arguments)
+
+    monkeypatch.setattr(room.rbac._impl, "require_of", overtaken)
+    assert (await one.attempt("roles/remove-child", parent="deputy", child="admin")).status_code == 409
+    assert room.rbac.can((await room.users.by_id(user.id)).user, "admin")
+
+
 async def test_an_administrator_cannot_unlink_both_identities_at_once(workers):
     room = workers[0]
     for number in range(ROUNDS):

@@ -1,5 +1,6 @@
 """The role graph: its items, their links, and who is assigned them."""
 
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Literal
 
@@ -144,8 +145,8 @@ async def delete_item(context: AdminContext, given: ItemRef) -> None:
 @operation("POST", "roles/add-child", "rbac", conflict="child")
 async def add_child(context: AdminContext, given: ItemLink) -> None:
     """Let whoever holds `parent` hold `child`."""
-    _require(context, parent=given.parent, child=given.child)
-    await change_graph(context, "child", lambda: context.rbac.add_child(given.parent, given.child))
+    graph = _require(context, parent=given.parent, child=given.child)
+    await _change_link(context, graph, given, context.rbac.add_child)
 
 
 @operation("POST", "roles/remove-child", "rbac", conflict="child")
@@ -157,7 +158,7 @@ async def remove_child(context: AdminContext, given: ItemLink) -> None:
         raise Refused(
             409, f"{given.parent!r} holds {given.child!r} through another item. Change that.", "child"
         )
-    await change_graph(context, "child", lambda: context.rbac.remove_child(given.parent, given.child))
+    await _change_link(context, graph, given, context.rbac.remove_child)
 
 
 @operation("POST", "roles/assign", "rbac", conflict="name")
@@ -181,6 +182,15 @@ async def revoke(context: AdminContext, given: AssignmentRef) -> None:
         return
     change = partial(context.rbac.revoke, given.user_id, given.name)
     await change_assignment(context, given.user_id, given.name, "name", change)
+
+
+async def _change_link(
+    context: AdminContext, graph: Graph, link: ItemLink, change: Callable[[str, str], Awaitable[object]]
+) -> None:
+    was_linked = link.child in graph.children.get(link.parent, ())
+    undo = context.rbac.add_child if was_linked else context.rbac.remove_child
+    ends = (link.parent, link.child)
+    await change_graph(context, "child", partial(change, *ends), partial(undo, *ends))
 
 
 def summarize(graph: Graph, name: str) -> ItemSummary:

@@ -1,8 +1,8 @@
 """Keeps administrators from shutting themselves out, also by two changes that arrive together.
 
 Access rests on the account and on the role graph, and no transaction spans both. A change is therefore
-checked inside the transaction of its own store. One to the administrator's own roles is checked against the
-other store again afterwards, and undone if another worker has taken the other way in meanwhile.
+checked inside the transaction of its own store. One to the administrator's own roles, or to a link, is
+checked against the other store again afterwards, and undone if another worker has taken the other way in.
 """
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
@@ -45,10 +45,11 @@ async def changing_roles_of(context: AdminContext, user_id: str, field: str) -> 
             raise own_access(field)
 
 
-async def change_graph(context: AdminContext, field: str, change: Change) -> None:
-    """Change items or their links."""
-    async with _turn(context):
+async def change_graph(context: AdminContext, field: str, change: Change, undo: Change | None = None) -> None:
+    """Change items or their links. A deleted item takes too much with it to have an `undo`."""
+    async with changing_roles_of(context, context.state.user.id, field) as undoing:
         await _commit(context, field, change)
+        undoing += [undo] if undo else []
 
 
 async def change_assignment(
