@@ -68,15 +68,17 @@ async def _find_user(runtimes: Sequence[Runtime], name: str | None, roles: Seque
         return User(STRANGER, roles=roles) if roles else GUEST
     if not name.strip():
         raise ConfigError("--user is empty. Give a name, or leave it out for a guest.")
-    stores = [runtime.accounts.users for runtime in runtimes if runtime.users is not None]
-    for users in stores:
-        account = await users.by_name(name)
+    with_users = [runtime for runtime in runtimes if runtime.users is not None]
+    for runtime in with_users:
+        account = await runtime.accounts.users.by_name(name)
+        if account is None and runtime.authenticator.takes_email:
+            account = await runtime.accounts.by_email(name)
         if account is not None and account.disabled:
             tell("note", f"The account {name!r} is disabled, so its requests are a guest's.")
             return GUEST
         if account is not None:
             found = account.user
             return User(found.id, found.name, [*found.roles, *roles], found.data)
-    if stores:
+    if with_users:
         tell("note", f"No account is called {name!r}. This is how one with that name and id would fare.")
     return User(name, roles=roles)

@@ -76,3 +76,10 @@ def test_a_missing_feature_and_a_mail_that_fails_are_errors(cli):
     failed = cli("users", "send-reset", "shop:app", "ada")
     assert (failed.status, failed.out) == (2, "")
     assert "error: The mail was not sent." in failed.err
+
+
+def test_explain_finds_an_account_by_the_address_that_it_signs_in_with(cli):
+    write_app()
+    assert (
+        "'ada', with the id" in cli("explain", "shop:app", "GET", "/", "--user", "Countess@example.com").out
+    )
