@@ -30,6 +30,7 @@ from .settings import CaFile, is_safe_url, parse_flag, parse_provider_name, pars
 
 log = logging.getLogger("starlette_authz")
 
+BEARER_PREFIX = re.compile("^bearer +", re.IGNORECASE)
 MAX_SEGMENT_LENGTH = 32 * 1024
 ACCESS_TOKEN_TYPES = ("jwt", "at+jwt", "jose")
 # Keycloak and Cognito give every token the same header, and name its purpose in one of these claims.
@@ -290,6 +291,9 @@ class JwtScheme(BearerScheme):
     async def authenticate(self, headers: AuthHeaders, address: str | None) -> AuthResult:
         return await self._verifier.admit(headers.only_authorization())
 
+    def expects_programs(self) -> bool:
+        return self._resources.asked_for() is not None
+
     def challenge(self, headers: Headers) -> str:
         url = self._resources.metadata_url()
         return "Bearer" if url is None else f'Bearer resource_metadata="{url}"'
@@ -325,7 +329,7 @@ class ProxyJwtScheme(AuthScheme):
         if len(found) > 1:
             raise BadForm(401, f"Send one {' or '.join(self._verifiers)} header.")
         name, token = found[0]
-        return await self._verifiers[name].admit(token.strip())
+        return await self._verifiers[name].admit(BEARER_PREFIX.sub("", token.strip()))
 
     def security_schemes(self, root_url: str) -> dict[str, Any]:
         return {

@@ -211,6 +211,8 @@ def _follows_redirects(state: RequestState) -> bool:
     """Whether a person would see the page that a redirect leads to."""
     headers = _headers(state.scope)
     is_script = is_program(headers) or key_of(state.scope) or (_is_ours(state) and has_json(headers))
+    if not is_script and "text/html" not in headers.get("accept", ""):
+        is_script = any(scheme.expects_programs() for scheme in state.runtime.schemes.all)
     return is_page_load(headers) or not (is_script or _is_htmx(headers))
 
 

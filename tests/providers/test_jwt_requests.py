@@ -81,7 +81,14 @@ def test_token_counts_only_in_the_header_of_its_provider(issuer, provider, conne
         assert client.get("/me", headers={"X-Jwt": direct}).status_code == 401
 
 
-@pytest.mark.parametrize("values", [[""], ["junk"], [b"\xff.\xff.\xff"], [None, None]])
+@pytest.mark.parametrize("word", ["Bearer ", "bearer  "])
+def test_proxy_may_put_the_scheme_before_the_token(issuer, provider, connect, word):
+    headers = {"X-Forwarded-Authorization": word + issuer.token()}
+    client = connect(provider(header="X-Forwarded-Authorization"))
+    assert client.get("/me", headers=headers).json()["name"] == "u-1"
+
+
+@pytest.mark.parametrize("values", [[""], ["Bearer"], ["junk"], [b"\xff.\xff.\xff"], [None, None]])
 def test_bad_or_repeated_proxy_header_gets_401(issuer, provider, connect, values):
     headers = [("X-Jwt", issuer.token() if value is None else value) for value in values]
     assert connect(provider(header="X-Jwt")).get("/open/me", headers=headers).status_code == 401
@@ -208,6 +215,15 @@ def test_no_rule_by_address_closes_the_metadata_and_the_audit_agrees(provider, r
 class LinkedTable(Table):
     async def by_link(self, provider, subject):
         return self.accounts.get(subject)
+
+
+@pytest.mark.parametrize("accept", ["*/*", "text/event-stream"])
+def test_client_of_a_resource_is_told_of_the_metadata_and_not_of_the_login_page(provider, connect, accept):
+    client = connect(provider(resource=f"{ORIGIN}/mcp"), login_url="/login", rules=Rules([deny("/**")]))
+    refused = client.get("/mcp", headers={"accept": accept})
+    assert (refused.status_code, METADATA in refused.headers.get("www-authenticate", "")) == (401, True)
+    assert client.get("/mcp", headers={"accept": "text/html"}).status_code == 303
+    assert client.get("/other", headers={"accept": accept}).status_code == 303
 
 
 def test_other_schemes_do_not_hide_the_metadata(provider, connect):

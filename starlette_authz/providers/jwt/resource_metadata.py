@@ -85,12 +85,18 @@ class Resources:
                 "Spell them alike, or give each its own path."
             )
 
-    def metadata_url(self) -> str | None:
-        """Return where to read about the resource that the current request is for, or else the first."""
+    def asked_for(self) -> Resource | None:
+        """Return the resource that the current request is for."""
         state = current_caller.get()
         if not self.all or not isinstance(state, RequestState):
             return None
-        root_path = state.root_path.rstrip("/")
-        path = root_path + forwarded_path(state)
+        path = state.root_path.rstrip("/") + forwarded_path(state)
         around = [each for each in self.all if _is_under(path, each.path)]
-        return max(around, key=lambda each: len(each.path), default=self.all[0]).metadata_url(root_path)
+        return max(around, key=lambda each: len(each.path), default=None)
+
+    def metadata_url(self) -> str | None:
+        """Return where to read about that resource, or else the first."""
+        state = current_caller.get()
+        if not self.all or not isinstance(state, RequestState):
+            return None
+        return (self.asked_for() or self.all[0]).metadata_url(state.root_path.rstrip("/"))

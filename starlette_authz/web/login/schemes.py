@@ -68,6 +68,10 @@ class AuthScheme(ABC):
         """Return the names of the headers, other than `Authorization`, in which this token could come."""
         return []
 
+    def expects_programs(self) -> bool:
+        """Whether the current request is for a place whose clients learn from a 401 how to sign in."""
+        return False
+
     def challenge(self, headers: Headers) -> str | None:
         """Return the `WWW-Authenticate` offer for a request without credentials."""
         return None
