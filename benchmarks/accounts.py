@@ -22,7 +22,7 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 
 from benchmarks.in_process import BROWSER, receive, scope_of
-from benchmarks.policy_timing import print_costs, print_ratio
+from benchmarks.timing import print_costs, print_ratio
 from starlette_authz import (
     AccountPages,
     ApiKeys,

@@ -20,7 +20,7 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 
 from benchmarks.in_process import BROWSER, receive, scope_of
-from benchmarks.policy_timing import ROUNDS, print_costs, print_ratio
+from benchmarks.timing import ROUNDS, print_costs, print_ratio
 from starlette_authz import Account, ApiKeys, Auth, BearerTokens, Rules, User, Users, allow, only
 from starlette_authz.providers.api_keys.secret import digest_of, new_secret
 from starlette_authz.sql import SqlCredentials

@@ -7,7 +7,7 @@ first 1,000 of them again and again, then any of the million, which the processo
 import asyncio
 import random
 
-from benchmarks.policy_timing import print_costs, print_ratio, time_in_turn
+from benchmarks.timing import print_costs, print_ratio, time_in_turn
 from starlette_authz.base.user import User
 from starlette_authz.policy.objects.acl import Acl
 from starlette_authz.policy.roles.rbac import Rbac, role

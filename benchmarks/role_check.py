@@ -12,7 +12,7 @@ from pathlib import Path
 import casbin
 from casbin.model import FastModel
 
-from benchmarks.policy_timing import print_costs, print_ratio, time_in_turn
+from benchmarks.timing import print_costs, print_ratio, time_in_turn
 from starlette_authz.base.user import User
 from starlette_authz.policy.roles.rbac import Rbac, operation, role
 from starlette_authz.stores.file.policy import FilePolicy

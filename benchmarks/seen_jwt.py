@@ -14,22 +14,13 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 
 from benchmarks.in_process import BROWSER, receive, scope_of
-from benchmarks.policy_timing import print_costs, print_ratio, time_in_turn
+from benchmarks.timing import finish, print_costs, print_ratio, time_in_turn
 from starlette_authz import Auth, BearerJwt, Rules, allow, only
 from starlette_authz.web.login.schemes import AuthHeaders
 from tests.support.strict_issuer import StrictIssuer, signing_key
 
 USERS, COUNT = 100, 2000
 DECODE, CHECK, ADDED = "PyJWT's decode", "the check of a seen token", "what a seen token adds to a request"
-
-
-def finish(coroutine):
-    """Run a coroutine that has nothing to wait for, without the cost of an event loop."""
-    try:
-        coroutine.send(None)
-    except StopIteration as end:
-        return end.value
-    raise AssertionError("it waited")
 
 
 async def ok(request):

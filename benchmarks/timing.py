@@ -1,9 +1,18 @@
-"""What the benchmarks of roles and object permissions share."""
+"""Times plain calls in turn, and prints their costs."""
 
 import statistics
 import time
 
 ROUNDS = 9
+
+
+def finish(coroutine):
+    """Run a coroutine that has nothing to wait for, without the cost of an event loop."""
+    try:
+        coroutine.send(None)
+    except StopIteration as end:
+        return end.value
+    raise AssertionError("it waited")
 
 
 def time_in_turn(cases):
