@@ -136,7 +136,7 @@ STRONG = [
     HashFormat("django", rf"scrypt\$(\d+)\$([^$]+)\$(\d+)\$(\d+)\$({BASE64}{{86}}==)", _django_scrypt),
     HashFormat("werkzeug", rf"pbkdf2:([\w-]+):(\d+)\$([^$]*)\$({HEX}+)", _werkzeug_pbkdf2),
     HashFormat("werkzeug", rf"scrypt:(\d+):(\d+):(\d+)\$([^$]*)\$({HEX}{{128}})", _werkzeug_scrypt),
-    HashFormat("werkzeug or django", rf"({DIGEST})\$([^$]+)\$({HEX}+)", _single_round),
+    HashFormat("werkzeug or django", rf"({DIGEST})\$([^$]+)\$({HEX}{{20,}})", _single_round),
     HashFormat("passlib", r"\$pbkdf2(?:-(sha256|sha512))?\$(\d+)\$([^$]*)\$([^$]+)", _passlib_pbkdf2),
     HashFormat(
         "passlib",

@@ -71,7 +71,7 @@ def _slips_of(rule: RuleSpec) -> Iterator[str]:
             yield f"{rule}: the {kind} {text!r} {slip}. Until then, what was meant counts for refusing only."
         if kind == "path" and _FOREIGN_PARAMETER.search(text):
             yield f"{rule}: the path {text!r} is matched as plain text. Write a parameter as in '{{id}}'."
-        elif kind != "path" and "*" in text and text.lstrip("\\") != "*":
+        elif kind != "path" and rule.effect == "deny" and "*" in text and text.lstrip("\\") != "*":
             yield f"{rule}: the {kind} {text!r} is matched as plain text, as names have no wildcards."
 
 

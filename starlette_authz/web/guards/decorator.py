@@ -113,7 +113,9 @@ def check_guards(entry: RouteEntry, runtime: Runtime) -> None:
                 "Write dependencies=[Requires()], without Depends."
             )
     for name, annotations, _ in sent_parameters(entry.route):
-        if any(part is User for part in parts_of(*annotations)):
+        # Beside a validator of the app's own, a `User` is one that the request names on purpose.
+        parts = list(parts_of(*annotations))
+        if any(each is User for each in parts) and not any(map(_is_validator, parts)):
             raise ConfigError(
                 f"{entry.path}: FastAPI reads {name!r} from the request, so it is not the signed-in user and "
                 f"guards nothing. Write {name}: CurrentUser, {name}: OptionalUser or {name}=Requires(...)."
@@ -128,6 +130,10 @@ def parts_of(*annotations: Any) -> Iterator[Any]:
     for each in annotations:
         yield getattr(each, "dependency", each)
         yield from parts_of(*get_args(each))
+
+
+def _is_validator(part: object) -> bool:
+    return hasattr(type(part), "__get_pydantic_core_schema__")
 
 
 def _wrappers(entry: RouteEntry, method: str) -> Iterator[Any]:

@@ -205,3 +205,8 @@ def test_verify_password_takes_what_a_table_and_a_form_may_hold(monkeypatch):
         assert verify_password(password, quick_hash(password or "")) is False
     for stored in (None, "", "right", b"\xff"):
         assert verify_password("right", stored) is False
+
+
+@pytest.mark.parametrize("password", ["sha256$my$face", "Sha1$Pass$123", "md5$x$1"])
+def test_clear_text_that_begins_like_a_single_round_hash_still_fits(password):
+    assert matches(password, password, ["clear"])

@@ -201,3 +201,7 @@ def test_an_odd_file_name_does_not_hide_a_folder_in_another_form(name):
 
 def test_an_emoji_or_an_apostrophe_is_no_slip():
     assert index_of(deny("/\u2764\ufe0f/**", users=["o'brien", "'t hart"]), default="allow").warnings() == []
+
+
+def test_a_scope_with_a_star_may_admit_without_a_warning():
+    assert not index_of(only("/orders/**", roles="orders:*"), default="allow").warnings()

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import pytest
 from fastapi import APIRouter, Depends, FastAPI
+from pydantic import PlainValidator
 from starlette.routing import Route, Router
 
 from starlette_authz import Auth, ConfigError, Rbac, User, Users, requires, role
@@ -145,3 +146,9 @@ def test_a_guard_that_is_taken_for_a_parameter_is_named(caplog, annotation, defa
     warnings_at_start(app := with_parameter(annotation, default, is_nested=is_nested), caplog)
     assert (client_of(app).post("/x?id=1").status_code == 200) or not is_named
     assert ("user: CurrentUser" in caplog.text) is is_named
+
+
+@pytest.mark.parametrize("shape", [lambda each: each, lambda each: each | None, lambda each: list[each]])
+def test_a_user_that_the_app_looks_up_from_a_parameter_is_no_mistake(caplog, shape):
+    annotation = shape(Annotated[User, PlainValidator(lambda name: User(name))])
+    assert warnings_at_start(with_parameter(annotation, None, is_nested=False), caplog) == []
