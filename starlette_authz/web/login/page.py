@@ -1,4 +1,7 @@
-"""The login page, and what a replacement for it is given."""
+"""The login page, and what a replacement for it is given.
+
+It must work without Jinja, so it is written here and in templates/login.html. A test holds the two equal.
+"""
 
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
