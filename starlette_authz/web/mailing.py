@@ -43,5 +43,5 @@ def build_mailer(runtime: Runtime, asker: str) -> Mailer:
     send = mail if inspect.iscoroutinefunction(mail) else mail.__call__
     mailer = Mailer(as_async(send), runtime.templates, site, runtime.clock)
     runtime.services.add({Mailer: mailer}, asker)
-    runtime.closers.insert(0, mailer.flush)  # Ahead of the stores, which its jobs use.
+    runtime.flush_mail = mailer.flush
     return mailer

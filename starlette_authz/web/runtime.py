@@ -88,6 +88,7 @@ class Runtime:
     login_links: Sequence[tuple[str, str]] = ()  # each label, and its path without the prefix
     loaders: list[Callable[[], Awaitable[None]]] = field(default_factory=list)  # of plug-ins, at start-up
     diagnoses: dict[str, Diagnose] = field(default_factory=dict)  # those that need this `Auth`, by name
+    flush_mail: Callable[[], Awaitable[None]] | None = None
     closers: list[Callable[[], Awaitable[None]]] = field(default_factory=list)
     gives_two_factors: bool = False  # whether any plug-in can make such a login
 
@@ -189,8 +190,14 @@ class Runtime:
         for load in self.loaders:
             await load()
 
+    async def flush(self) -> None:
+        """Finish the work that calls the app's own code: its user store, `mail` and `on_event`."""
+        if self.flush_mail is not None:
+            await self.flush_mail()
+        await self.audit.flush()
+
     async def close(self) -> None:
-        for close in self.closers:
+        for close in filter(None, [self.flush_mail, *self.closers]):
             try:
                 await close()
             except Exception:

@@ -100,6 +100,8 @@ async def run_lifespan(
             except ConfigError as error:
                 failure = error
                 raise
+        elif message["type"] == "lifespan.shutdown":
+            await runtime.flush()  # The app is about to close its own database and clients.
         return message
 
     async def check_and_send(message: Message) -> None:
