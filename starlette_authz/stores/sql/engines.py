@@ -28,6 +28,7 @@ WRITERS = 5
 # Held here, or the garbage collector could reach a pool's connections before the closer does.
 _closers: set[AsyncGenerator[None, None]] = set()
 _engines: weakref.WeakSet[Engine] = weakref.WeakSet()
+_shared_queues: weakref.WeakKeyDictionary[Engine, LoopLocal[ConnectionQueue]] = weakref.WeakKeyDictionary()
 _pools_of_parent: list[Pool] = []
 
 
@@ -122,9 +123,13 @@ class Engines:
         if self.dialect != "sqlite":
             return LoopEngine(engine, ConnectionQueue(READERS), ConnectionQueue(WRITERS))
         # SQLite has one writer, and would only make the others sleep and retry.
-        writers = ConnectionQueue(1)
-        has_one_connection = isinstance(engine.pool, StaticPool)
-        return LoopEngine(engine, writers if has_one_connection else ConnectionQueue(READERS), writers)
+        if not isinstance(engine.pool, StaticPool):
+            return LoopEngine(engine, ConnectionQueue(READERS), ConnectionQueue(1))
+        # It has one connection, on which any of our stores would end the transaction of another.
+        queue = _shared_queues.setdefault(engine.sync_engine, LoopLocal()).get_or_create(
+            lambda: ConnectionQueue(1)
+        )
+        return LoopEngine(engine, queue, queue)
 
     def _create(self, url: URL) -> AsyncEngine:
         return create_async_engine(
