@@ -135,8 +135,8 @@ class Auth:
         self._impl, self._make_routes = assemble(arguments)
 
     @property
-    def users(self) -> UserStore | None:
-        """The user store, as it was given."""
+    def users(self) -> Any:
+        """The user store, as it was given. As a `UserStore`, none of its methods would pass a type check."""
         return self._impl.users
 
     @property

@@ -148,6 +148,7 @@ async def job(users: SqlUsers, posts: list[Post]) -> None:
     async with auth as opened:
         assert_type(opened, Auth)
         user = assert_type(await users.create("ada", "a long password", roles="author"), User)
+        await auth.users.disable(user.id)
         await rbac.assign(7, "author")
         await acl.add("post:1", parent="blog", name="First")
         await acl.allow("edit", on="blog", role="author")
