@@ -4,6 +4,7 @@ Call these in `bind`. An operation need not catch `InvalidToken` or `TooManyMail
 """
 
 import re
+from urllib.parse import urlsplit
 
 from ..accounts.account import Account
 from ..accounts.addresses import normalize_email, parse_email
@@ -11,10 +12,13 @@ from ..accounts.credentials import need_credentials
 from ..accounts.mail_limits import MailLimits
 from ..accounts.mailed import AllowedDomains
 from ..accounts.one_time import Found, InvalidToken, OneTimeTokens
+from ..base.context import current_caller
 from ..base.errors import ConfigError
+from ..base.rare_warnings import warn_rarely
 from .mailing import need_mail
 from .operations.models import Field
 from .operations.refusal import blaming
+from .request_state import RequestState
 from .routing.urls import local_url, quote_path, trusted_url
 from .runtime import Runtime
 
@@ -95,6 +99,8 @@ class MailedLinks:
     def url(self, token: str) -> str:
         """This never looks at a request's `Host`."""
         runtime = self.runtime
+        if self._link is None:
+            _warn_of_missing_path(runtime)
         url = self._link or f"{quote_path(runtime.auth_routes.mount_path)}{runtime.prefix}{self._path}"
         if url.startswith("/"):
             url = f"{runtime.public_url}{url}"
@@ -118,6 +124,17 @@ class MailedLinks:
         if found.account is None or await self.runtime.accounts.outside_only(found.account):
             raise InvalidToken
         return found.account
+
+
+def _warn_of_missing_path(runtime: Runtime) -> None:
+    """A link does not take its path from the request, where a proxy's header may have put it."""
+    asker = current_caller.get()  # A job keeps that of its request.
+    root = asker.root_path.rstrip("/") if isinstance(asker, RequestState) else ""
+    if root and not urlsplit(runtime.public_url or "").path:
+        warn_rarely(
+            f"The app is served under {root[:100]!r}, but Auth(public_url=) has no path, "
+            "so mailed links may lead nowhere. Add that path to it."
+        )
 
 
 def login_page_url(runtime: Runtime) -> str:
