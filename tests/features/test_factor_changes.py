@@ -211,3 +211,46 @@ async def test_a_full_store_costs_no_recovery_code(two_workers, monkeypatch, pat
         patch.setattr(MemoryStore, "create_session", full)
         assert (await client.post(path, json=fields)).status_code == 503
     assert (await client.post(path, json=fields)).is_success is retry_passes
+
+
+@both_factors
+@pytest.mark.parametrize(("sessions", "call"), [("ticket", "publish"), ("server", "delete_user_sessions")])
+async def test_a_removal_that_cannot_end_other_logins_removes_nothing(
+    two_workers, monkeypatch, kind, sessions, call
+):
+    site, _ = await two_workers(sessions)
+    await site.sign_in()
+    finish, removal = await begin(kind, site, site.client)
+    code = (await finish()).json()["recovery_codes"][0]
+    await site.sign_in(client=(lost := site.browser()))
+    await lost.post("/second-factor", json={"code": code})
+    missing = ("passkeys", {"id": "x"}) if kind == "totp" else ("totp", {})
+    assert (await remove(site.client, *missing)).status_code == 404
+    with monkeypatch.context() as patch:
+        patch.setattr(MemoryStore, call, down)
+        assert (await remove(site.client, *removal)).status_code == 503
+    assert [await factors_of(each) for each in (site.client, lost)] == [2, 2]
+    assert (await remove(site.client, *removal)).status_code == 204
+    assert [await factors_of(each) for each in (site.client, lost)] == [1, 0]
+
+
+@both_sessions
+@pytest.mark.parametrize("failing", ["table", "store"])
+async def test_an_outage_within_a_removal_gets_a_true_answer(two_workers, monkeypatch, sessions, failing):
+    (site, _), real = await two_workers(sessions), SqlTotp.remove
+    await site.sign_in()
+    phone = await enrol(site)
+    await site.sign_in(client=(lost := site.browser()))
+    await lost.post("/second-factor", json={"code": phone.next_code()})
+
+    async def remove_and_lose_the_store(*arguments):
+        for call in ("publish", "delete_user_sessions"):
+            patch.setattr(MemoryStore, call, down)
+        return await real(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(SqlTotp, "remove", down if failing == "table" else remove_and_lose_the_store)
+        status = (await remove(site.client, "totp", {})).status_code
+    is_left = bool(await site.auth._impl.factors.methods_of(site.ada.id))
+    assert (status, is_left) == ((503, True) if failing == "table" else (204, False))
+    assert [await factors_of(each) > 0 for each in (site.client, lost)] == [True, False]

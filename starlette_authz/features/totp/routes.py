@@ -13,7 +13,7 @@ from starlette.responses import Response
 from ...accounts.account import Account
 from ...accounts.factors import TOTP
 from ...base.errors import Unavailable
-from ...web.account.factors import CODES, go_on_without_factor, need_two_factors, show_codes, show_section
+from ...web.account.factors import CODES, need_two_factors, show_codes, show_section
 from ...web.account.notices import Notices
 from ...web.account.owner import PROOF, RECENT_SECONDS, confirm_owner, is_recent, own_account
 from ...web.login.routes import SignInFlow
@@ -111,9 +111,8 @@ class TotpRoutes:
     async def _remove(self, flow: SignInFlow, call: Call) -> Answer:
         await need_two_factors(call.state, even_for_first=True)
         account = await confirm_owner(call)
-        await self._service.remove(account.user.id)
+        await self._service.remove(call.state, account)
         await self._notices.send(account, "totp_removed")
-        await go_on_without_factor(call.state, account)
         return Answer(location=flow.return_url(call.request, call.sent))
 
     async def _show_set_up(self, flow: SignInFlow, call: Call) -> Response:

@@ -8,11 +8,12 @@ from typing import NamedTuple, cast
 import pyotp
 from pyotp.exceptions import OTPVerificationError
 
+from ...accounts.account import Account
 from ...accounts.factors import TOTP, Factors, new_recovery_codes
 from ...sessions.ticket import Login
 from ...stores.sql.factors import SqlFactors
 from ...stores.sql.totp import NotFirst, SqlTotp, TotpRow
-from ...web.account.factors import go_on_with_factor, second_factor_first, six_digits
+from ...web.account.factors import go_on_with_factor, removing_factor, second_factor_first, six_digits
 from ...web.operations.refusal import Refusal, bad_field
 from ...web.request_state import RequestState
 from ...web.runtime import Runtime
@@ -93,10 +94,17 @@ class TotpService:
         self._audit.record("factor_added", row.user_id, method=TOTP)
         return codes if is_first else []
 
-    async def remove(self, user_id: str) -> None:
-        if not await self._table.remove(user_id):
-            raise Refusal(404, "not_found", "This account has no authenticator app.")
-        self._audit.record("factor_removed", user_id, method=TOTP)
+    async def remove(self, state: RequestState, account: Account) -> None:
+        user_id, missing = (
+            account.user.id,
+            Refusal(404, "not_found", "This account has no authenticator app."),
+        )
+        if TOTP not in await self._factors.methods_of(user_id):
+            raise missing
+        async with removing_factor(state, account):
+            if not await self._table.remove(user_id):
+                raise missing
+            self._audit.record("factor_removed", user_id, method=TOTP)
 
     async def verify(self, state: RequestState, user_id: str, code: str) -> str | None:
         if (digits := six_digits(code)) is None:

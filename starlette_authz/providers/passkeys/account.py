@@ -15,8 +15,8 @@ from ...stores.sql.passkeys import SqlPasskeys
 from ...web.account.factors import (
     CODES,
     go_on_with_factor,
-    go_on_without_factor,
     need_two_factors,
+    removing_factor,
     second_factor_first,
     show_codes,
     show_section,
@@ -203,15 +203,18 @@ class AccountRoutes:
         )
 
         def check(passkeys: list[Passkey]) -> None:
+            if all(each.id != passkey_id for each in passkeys):
+                raise Refusal(404, "not_found", _NOT_FOUND)
             if len(passkeys) == 1 and not may_be_last:
                 detail = "This is the only way to sign in to your account, so it cannot be removed."
                 raise Refusal(409, "last_way_in", detail)
 
-        if (removed := await self._table.remove(user_id, passkey_id, check)) is None:
-            raise Refusal(404, "not_found", _NOT_FOUND)
-        self._runtime.audit.record("factor_removed", user_id, method=PASSKEY, name=removed.name)
+        check(await self._table.of_user(user_id))  # A refusal must end no login.
+        async with removing_factor(state, account):
+            if (removed := await self._table.remove(user_id, passkey_id, check)) is None:
+                raise Refusal(404, "not_found", _NOT_FOUND)
+            self._runtime.audit.record("factor_removed", user_id, method=PASSKEY, name=removed.name)
         await self._notices.send(account, "passkey_removed", passkey_name=removed.name)
-        await go_on_without_factor(state, account)
         return Answer(location=flow.return_url(call.request, call.sent))
 
 

@@ -3,8 +3,8 @@
 import logging
 import math
 import re
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any
@@ -101,8 +101,22 @@ async def go_on_with_factor(
             raise
 
 
-async def go_on_without_factor(state: RequestState, account: Account) -> None:
-    """After a removal, end the other logins, as a lost device may hold one. This one may lose its factor."""
+@asynccontextmanager
+async def removing_factor(state: RequestState, account: Account) -> AsyncIterator[None]:
+    """End the other logins around a removal, as a lost device may hold one. This one may lose its factor."""
+    user_id = account.user.id
+    # Before as well: if the store is down, the factor must still be there for a second try.
+    end_all = partial(state.runtime.accounts.end_logins, user_id)
+    await keep_login_through(state, password_stamp(account), end_all)
+    await own_account(state)
+    yield
+    try:
+        await _go_on_without_factor(state, account)
+    except Unavailable:
+        log.error("User %r removed a factor in an outage, so their login may still count it.", user_id)
+
+
+async def _go_on_without_factor(state: RequestState, account: Account) -> None:
     runtime, opened = state.runtime, state.identity.opened
     assert runtime.factors is not None and opened is not None and state.login is not None
     end_all = partial(runtime.accounts.logout_everywhere, account.user.id)
