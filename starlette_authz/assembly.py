@@ -219,6 +219,8 @@ def _build_runtime(given: Arguments, plugins: Sequence[Plugin]) -> Runtime:
     )
     if factors is not None:
         runtime.accounts.cleaners.append(factors.drop_user)
+        if runtime.accounts.editable is None:
+            authenticator.on_create = runtime.accounts.drop_credentials
     for feature in given.features:
         runtime.templates.load(type(feature).__name__)
     listed: list[wiring.Listed] = [*given.providers, *given.features]

@@ -9,7 +9,15 @@ from ..base.user import User
 from .account import Account, AuthResult, UserStore, ask_store
 from .adapter import AsyncUsers
 from .addresses import normalize_email
-from .external import CheckCrashed, ExternalIdentity, ExternalProvider, SetEmail, check_can_link, prove_linked
+from .external import (
+    CheckCrashed,
+    ExternalIdentity,
+    ExternalProvider,
+    OnCreate,
+    SetEmail,
+    check_can_link,
+    prove_linked,
+)
 from .names import MAX_NAME_LENGTH, MAX_PROVIDER_LENGTH, is_name, is_plain_text
 from .passwords.attempt import Attempt
 from .passwords.hashing import MAX_PASSWORD_LENGTH
@@ -44,6 +52,7 @@ class Authenticator:
         self._audit = audit
         self._lookup = lookup
         self._set_email: SetEmail | None = None
+        self.on_create: OnCreate | None = None  # is given the id of each account that a provider makes
 
     @property
     def takes_email(self) -> bool:
@@ -107,7 +116,12 @@ class Authenticator:
 
     async def _prove(self, provider: ExternalProvider, identity: ExternalIdentity) -> AuthResult:
         return await prove_linked(
-            self._users, provider, identity, self._set_email, takes_email=self.takes_email
+            self._users,
+            provider,
+            identity,
+            self._set_email,
+            takes_email=self.takes_email,
+            on_create=self.on_create,
         )
 
     async def _check(self, name: str, password: str, address: str | None, *, repeats: bool) -> AuthResult:

@@ -10,6 +10,7 @@ from ..base.frozen import EMPTY
 from ..base.text import encode_text
 from ..base.user import User
 from .account import Account, AccountError, AuthResult, LinkStore, UserStore, ask_store, password_stamp
+from .adapter import AsyncUsers
 from .addresses import normalize_email
 from .names import is_link, is_name, name_key
 
@@ -27,6 +28,7 @@ class ExternalIdentity(NamedTuple):
 
 CheckPassword = Callable[[str, str], Awaitable[ExternalIdentity]]
 SetEmail = Callable[[str, str], Awaitable[None]]
+OnCreate = Callable[[str], Awaitable[None]]
 
 
 class CheckCrashed(Unavailable):
@@ -67,6 +69,7 @@ async def prove_linked(
     set_email: SetEmail | None = None,
     *,
     takes_email: bool = False,
+    on_create: OnCreate | None = None,
 ) -> AuthResult:
     """Return the sign-in of an identity that a provider vouches for, or raise `LoginFailed`."""
     if not is_link(provider.name, identity.subject):
@@ -75,13 +78,12 @@ async def prove_linked(
     if users is None:
         user = User(f"{provider.name}:{identity.subject}", identity.name, identity.roles, identity.data)
         return AuthResult(user, provider.name, user.roles, methods=methods)
-    links = cast(LinkStore, users)
-    account = await ask_store(links.by_link, provider.name, identity.subject)
+    account = await ask_store(cast(LinkStore, users).by_link, provider.name, identity.subject)
     if account is None and provider.create_accounts:
         if takes_email and not provider.assigns_names and _is_unproved_address(identity):
             # Or the owner of that address could never sign up with it.
             identity = identity._replace(name=f"{identity.name} ({provider.name})")
-        account = await _create_account(links, provider.name, identity, set_email)
+        account = await _create_account(users, provider.name, identity, set_email, on_create)
     if account is None:
         raise LoginFailed("unknown_user")
     if account.disabled:
@@ -97,14 +99,23 @@ def _is_unproved_address(identity: ExternalIdentity) -> bool:
 
 
 async def _create_account(
-    links: LinkStore, provider: str, identity: ExternalIdentity, set_email: SetEmail | None
+    users: UserStore,
+    provider: str,
+    identity: ExternalIdentity,
+    set_email: SetEmail | None,
+    on_create: OnCreate | None,
 ) -> Account | None:
     """Make an account under the first name that is free. A taken name is someone else's account."""
+    links, by_name = cast(LinkStore, users), cast(AsyncUsers, users).by_name
     qualified = f"{provider}:{identity.subject}"
     shortened = f"{provider}:{hashlib.sha256(encode_text(qualified)).hexdigest()[:32]}"
     for name in filter(is_name, (identity.name, qualified, shortened)):
+        was_free = on_create is not None and await ask_store(by_name, name) is None
         with suppress(AccountError):
             account = await ask_store(links.create_linked, provider, identity.subject, name, identity.data)
+            # An app's method may link an account that it has already, which must keep its second factor.
+            if on_create and was_free and account and name_key(account.user.name) == name_key(name):
+                await on_create(account.user.id)
             if account is not None and set_email is not None and identity.email is not None:
                 # An address that is taken stays with its account, and links nothing.
                 with suppress(AccountError):

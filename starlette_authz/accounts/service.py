@@ -73,7 +73,8 @@ class AccountService:
         self._audit = audit
         self.on_sign_out = [end_logins]
         self._after_new_password = after_new_password
-        self.cleaners = list(cleaners)
+        self._policy_cleaners = cleaners
+        self.cleaners: list[Cleaner] = []
         self._providers = providers
         self.site = site
         self.on_reset: list[Effect] = []
@@ -285,7 +286,15 @@ class AccountService:
 
     async def clean_up(self, user_id: str) -> bool:
         """Drop a deleted user's assignments and entries, and return whether there were any."""
-        return any([await clean(user_id) for clean in self.cleaners])
+        return any([await clean(user_id) for clean in (*self._policy_cleaners, *self.cleaners)])
+
+    async def drop_credentials(self, user_id: str) -> None:
+        """For a new account of the app's own table, which may have given it a deleted user's id.
+
+        Assignments and entries stay, since the app may have made them along with the account.
+        """
+        for clean in self.cleaners:
+            await clean(user_id)
 
     async def end_logins(self, user_id: str) -> None:
         for end in self.on_sign_out:

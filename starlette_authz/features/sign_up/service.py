@@ -80,6 +80,8 @@ class SignUps(MailedLinks, Invitations):
         # The invitation is what must work only once, whichever link has led here.
         async with self.tokens.taking(invitation or found):
             account = await self._create(name, address, password_hash, roles, data)
+        if runtime.accounts.editable is None:
+            await runtime.accounts.drop_credentials(account.user.id)
         runtime.audit.record("signed_up", account.user.id, email=address, invited=invitation is not None)
         # Where anyone may join, whoever owns a domain could otherwise make accounts without end.
         if invitation is not None or settings.domains is not None:
