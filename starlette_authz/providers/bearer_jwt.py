@@ -1,58 +1,29 @@
 """Access tokens that an outside issuer signed."""
 
-import base64
-import json
-import logging
-import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from starlette.datastructures import Headers
 
 from ..accounts.account import AuthResult
-from ..accounts.external import ExternalIdentity, ExternalProvider
+from ..accounts.external import ExternalProvider
 from ..base.arguments import Duration, Names, parse_names
 from ..base.errors import ConfigError
-from ..base.rare_warnings import QUIET_SECONDS
 from ..web.login.forms import BadForm
 from ..web.login.routes import SignInFlow
 from ..web.login.schemes import AuthHeaders, AuthScheme, BearerScheme
 from ..web.plugins import Plugin, Provider
 from ..web.routing.auth_routes import SignInRoute
 from ..web.runtime import Runtime
-from .jwt.claim_paths import Claims, audience_problem, members
-from .jwt.claims import LOGOUT_EVENT, ClaimReader, ClaimsRefused, RolesUnknown, TokenRefused
+from .jwt.access_tokens import AccessTokens, looks_like_jwt
+from .jwt.claims import ClaimReader
 from .jwt.required_claims import ClaimValues
 from .jwt.resource_metadata import Offer, Resources, parse_resource
-from .jwt.seen_tokens import SeenTokens
+from .jwt.verifier import Verifier
 from .settings import CaFile, is_safe_url, parse_flag, parse_provider_name, parse_text
 
-log = logging.getLogger("starlette_authz")
-
 BEARER_PREFIX = re.compile("^bearer +", re.IGNORECASE)
-MAX_SEGMENT_LENGTH = 32 * 1024
-ACCESS_TOKEN_TYPES = ("jwt", "at+jwt", "jose")
-# Keycloak and Cognito give every token the same header, and name its purpose in one of these claims.
-PURPOSE_CLAIMS = ("typ", "token_use")
-OTHER_PURPOSES = ("id", "id_token", "refresh", "offline", "logout")
-
-
-def _peek(token: str, position: int) -> dict[str, Any]:
-    """Return the header (0) or claims (1) of a JWT, unverified. They are empty if it is none."""
-    segments = token.split(".", 3)
-    if len(segments) != 3 or len(segments[position]) > MAX_SEGMENT_LENGTH:
-        return {}
-    try:
-        value = json.loads(base64.urlsafe_b64decode(segments[position] + "=="))
-    except (ValueError, RecursionError):
-        return {}
-    return value if isinstance(value, dict) else {}
-
-
-def looks_like_jwt(token: str) -> bool:
-    """Return whether a bearer token has the form of a signed JWT, whoever issued it."""
-    return "alg" in _peek(token, 0)
 
 
 def _parse_header(name: str) -> str:
@@ -63,14 +34,6 @@ def _parse_header(name: str) -> str:
             "BearerJwt(header=) is for a header of a proxy's own. Leave it out to read Authorization."
         )
     return name.lower()
-
-
-class Accepted(NamedTuple):
-    """What a token proves, for as long as it has not expired and its issuer publishes `key`."""
-
-    identity: ExternalIdentity
-    expires_at: float
-    key: str
 
 
 class BearerJwt(Provider):
@@ -154,12 +117,16 @@ class BearerJwt(Provider):
         return f"BearerJwt(name={self.name!r}, issuer={self._issuer.url!r}, audience={self._audiences!r})"
 
     @property
-    def _impl(self) -> Plugin:
+    def _tokens(self) -> AccessTokens:
         external = ExternalProvider(self.name, self.create_accounts, self._claims.gives_roles)
+        return AccessTokens(external, self._issuer, self._audiences, self._audience_claim, self._claims)
+
+    @property
+    def _impl(self) -> Plugin:
         return Plugin(
             scheme=JwtScheme if self._header is None else ProxyJwtScheme,
             routes=None if self._offer is None else self._routes,
-            external=external,
+            external=self._tokens.external,
             trusts_mfa=self._trusts_mfa,
             diagnose=self._issuer.diagnose,
         )
@@ -168,116 +135,12 @@ class BearerJwt(Provider):
         scheme = next(each for each in flow.runtime.schemes.all if isinstance(each, JwtScheme))
         return scheme.routes_of(self)
 
-    def _mismatch(self, claims: Claims) -> str | None:
-        """Return why unverified claims are not for this provider. None proves nothing."""
-        problem = self._issuer.name_problem(claims)
-        return problem or audience_problem(claims, self._audience_claim, self._audiences)
-
-    async def _check_token(self, token: str, now: float) -> Accepted:
-        """Return who this is. Raise `LoginFailed` for a refusal and `Unavailable` for want of keys."""
-        verified = await self._issuer.verify(token, self._audiences, now, self._audience_claim)
-        # The same keys sign logout tokens, which say so here (RFC 8725, section 3.11).
-        kind = verified.header.get("typ", "jwt")
-        if kind.lower().removeprefix("application/") not in ACCESS_TOKEN_TYPES:
-            raise TokenRefused(f"the token's type {kind!r:.60} is not that of an access token")
-        self._check_purpose(verified.claims)
-        expires_at = float(verified.claims["exp"]) + self._issuer.leeway
-        return Accepted(self._claims.identity([verified.claims]), expires_at, verified.key)
-
-    def _check_purpose(self, claims: Claims) -> None:
-        if isinstance(events := claims.get("events"), dict) and LOGOUT_EVENT in events:
-            raise ClaimsRefused("the claim 'events' marks it as a logout token")
-        for claim in PURPOSE_CLAIMS:
-            for mark in members(claims.get(claim), claim):
-                is_other = isinstance(mark, str) and mark.lower() in OTHER_PURPOSES
-                if is_other and not self._claims.required.asks_for(claim, mark):
-                    raise ClaimsRefused(
-                        f"the claim {claim!r} is {mark!r}, so it is no access token: send an access token, "
-                        f"or accept this kind with require_claims={{{claim!r}: {mark!r}}}"
-                    )
-
-
-class Seen(NamedTuple):
-    provider: BearerJwt
-    external: ExternalProvider
-    accepted: Accepted
-    verified_at: float
-    result: AuthResult | None  # Kept only where there is no account that could change.
-
-
-class Verifier:
-    """Tries a token on each of some providers, and remembers which one accepted it."""
-
-    def __init__(self, runtime: Runtime, providers: Sequence[BearerJwt]) -> None:
-        self._runtime = runtime
-        self._providers = [(each, external) for each in providers if (external := each._impl.external)]
-        self._warned_at = -math.inf
-        self.seen: SeenTokens[Seen] = SeenTokens()
-
-    def is_addressed_by(self, token: str) -> bool:
-        """Return whether the token names a provider's issuer and audience. That proves nothing."""
-        claims = _peek(token, 1)
-        return any(provider._mismatch(claims) is None for provider, _ in self._providers)
-
-    async def admit(self, token: str) -> AuthResult:
-        runtime = self._runtime
-        seen, now = self.seen.get(token), runtime.clock()
-        if (
-            seen is None
-            or not seen.verified_at <= now < seen.accepted.expires_at
-            or seen.accepted.key not in await seen.provider._issuer.keys.get(now)
-        ):
-            seen = await self._verify(token, now)
-        if seen.result is not None:
-            return seen.result
-        result = await runtime.authenticator.admit(seen.external, seen.accepted.identity)
-        result = result._replace(expires_at=seen.accepted.expires_at)
-        if not runtime.sessions.has_accounts and self.seen.get(token) is seen:
-            self.seen.put(token, seen._replace(result=result))
-        return result
-
-    async def _verify(self, token: str, now: float) -> Seen:
-        claims, mismatches = _peek(token, 1), []
-        refusals: dict[str, TokenRefused] = {}
-        for provider, external in self._providers:
-            if mismatch := provider._mismatch(claims):
-                mismatches.append(f"for {provider.name!r}, {mismatch}")
-                continue
-            try:
-                seen = Seen(provider, external, await provider._check_token(token, now), now, None)
-            except TokenRefused as refusal:
-                refusals[provider.name] = refusal
-                if isinstance(refusal, RolesUnknown):
-                    break
-            else:
-                # A provider that refuses for its keys or the time may accept the token later, and go first.
-                if all(isinstance(each, ClaimsRefused) for each in refusals.values()):
-                    self.seen.put(token, seen)
-                return seen
-        problem = "no provider has its issuer and audience"
-        for name, cause in refusals.items():
-            # Anyone can send a bad token, but only the issuer can sign one whose claims deserve a warning.
-            level = logging.WARNING if isinstance(cause, ClaimsRefused) else logging.INFO
-            log.log(level, "The provider %r refused a token: %s", name, cause.problem)
-            problem = cause.problem
-        if not refusals:
-            self._log_mismatch(mismatches, now)
-        self._runtime.audit.record("login_failed", name="", reason="bad_token", problem=problem)
-        raise TokenRefused(problem)
-
-    def _log_mismatch(self, mismatches: list[str], now: float) -> None:
-        # It is the usual sign of a wrong set-up, but anyone can send such tokens by the thousand.
-        level = logging.INFO
-        if abs(now - self._warned_at) >= QUIET_SECONDS:
-            level, self._warned_at = logging.WARNING, now
-        log.log(level, "No provider has a token's issuer and audience: %s", "; ".join(mismatches))
-
 
 class JwtScheme(BearerScheme):
     rank = 20
 
     def __init__(self, runtime: Runtime, providers: Sequence[BearerJwt]) -> None:
-        self._verifier = Verifier(runtime, providers)
+        self._verifier = Verifier(runtime, [each._tokens for each in providers])
         self._offers = {each: each._offer for each in providers if each._offer}
         self._resources = Resources(self._offers.values())
 
@@ -312,7 +175,7 @@ class ProxyJwtScheme(AuthScheme):
 
     def __init__(self, runtime: Runtime, providers: Sequence[BearerJwt]) -> None:
         self._verifiers = {
-            name: Verifier(runtime, [each for each in providers if each._header == name])
+            name: Verifier(runtime, [each._tokens for each in providers if each._header == name])
             for name in dict.fromkeys(each._header for each in providers if each._header)
         }
         self.header_names = frozenset(name.encode() for name in self._verifiers)

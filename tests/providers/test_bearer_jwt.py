@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from joserfc import jwk
 
 from starlette_authz.base.errors import ConfigError, LoginFailed, Unavailable
-from starlette_authz.providers.bearer_jwt import BearerJwt, _peek, looks_like_jwt
+from starlette_authz.providers.bearer_jwt import BearerJwt
+from starlette_authz.providers.jwt.access_tokens import looks_like_jwt, peek
 from tests.support.certificates import write_certificates
 from tests.support.clock import Clock
 from tests.support.processes import free_port
@@ -27,13 +28,13 @@ def checker(issuer, **options):
     provider = BearerJwt(**{"issuer": issuer.url, "audience": "api", **options})
 
     async def check(token):
-        return (await provider._check_token(token, issuer.clock())).identity
+        return (await provider._tokens.check_token(token, issuer.clock())).identity
 
     return check
 
 
 def is_meant_for(provider, token):
-    return provider._mismatch(_peek(token, 1)) is None
+    return provider._tokens.mismatch(peek(token, 1)) is None
 
 
 async def accepts(check, token):
@@ -128,7 +129,7 @@ def test_any_json_in_a_header_or_claim_is_a_refusal_and_no_crash(issuer):
         token = f"{segment(header)}.{segment(claims)}.{signature}"
         assert not is_meant_for(provider, token)
         with pytest.raises(LoginFailed):
-            asyncio.run(provider._check_token(token, NOW))
+            asyncio.run(provider._tokens.check_token(token, NOW))
 
     check()
 
@@ -294,7 +295,7 @@ async def test_frozen_or_absent_issuer_is_unavailable(issuer):
 
 async def test_jwks_url_needs_no_discovery(issuer):
     provider = BearerJwt(issuer="urn:example:issuer", audience="api", jwks_url=f"{issuer.url}/keys")
-    accepted = await provider._check_token(issuer.token(iss="urn:example:issuer"), NOW)
+    accepted = await provider._tokens.check_token(issuer.token(iss="urn:example:issuer"), NOW)
     assert (accepted.identity.subject, accepted.expires_at) == ("u-1", NOW + 330)
     assert issuer.requests == ["/keys"]
 
@@ -321,7 +322,7 @@ async def test_an_issuer_elsewhere_cannot_point_at_plain_http_on_this_machine(is
     provider = BearerJwt(issuer="https://id.example", audience="api")
     monkeypatch.setattr(provider._issuer.client, "get", discovery)
     with pytest.raises(Unavailable, match="no https URL"):
-        await provider._check_token(issuer.token(iss="https://id.example"), NOW)
+        await provider._tokens.check_token(issuer.token(iss="https://id.example"), NOW)
 
 
 async def test_https_is_verified(clock, tmp_path):
