@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 from urllib.parse import urlsplit
 
+from ..accounts.addresses import normalize_email
 from ..base.errors import ConfigError
 from ..base.threads import as_async
 from ..mail.mailer import Mailer
@@ -37,6 +38,7 @@ def build_mailer(runtime: Runtime, asker: str) -> Mailer:
             "Pass Auth(public_url='https://shop.example')."
         )
     runtime.templates.load(asker)
+    normalize_email("a@ü.example")  # Loads the tables of international domain names ahead of any request.
     site = urlsplit(runtime.public_url).netloc
     # Of an object such as Smtp, only its method shows that it is async.
     mail: Any = runtime.mail

@@ -31,6 +31,8 @@ class JsonClient:
     def __init__(self, tls: ssl.SSLContext, timeout: float) -> None:
         self._tls = tls
         self._timeout = timeout
+        # The first transport imports much of the library, which no request should wait for. It opens nothing.
+        httpx2.AsyncHTTPTransport(verify=tls)
 
     def _open(self, url: str) -> httpx2.AsyncClient:
         # A proxy from the environment would see plain http meant for this machine.
