@@ -20,6 +20,10 @@ class Opened(NamedTuple):
     value: bytes
     stored: StoredSession | None = None
 
+    def __repr__(self) -> str:
+        # Error trackers record the locals of each frame, and `value` would let their reader in.
+        return f"Opened(user={self.login.user.id!r})"
+
 
 class SessionBackend(Protocol):
     """Each carrier has its own keys, so a token is no cookie."""

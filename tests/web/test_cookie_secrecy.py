@@ -4,8 +4,10 @@ import base64
 
 import pytest
 
-from starlette_authz import Cookie, MemoryStore
+from starlette_authz import Cookie, MemoryStore, User
+from starlette_authz.sessions.backend import Opened
 from starlette_authz.sessions.keys import NONCE_BYTES
+from starlette_authz.sessions.ticket import Login
 from tests.support.apps import PASSWORD, client_of, make_app, make_auth, make_client, sign_in, who
 
 
@@ -16,6 +18,10 @@ def payloads(app, count):
 
 def test_no_two_tickets_share_a_nonce():
     assert len({payload[:NONCE_BYTES] for payload in payloads(make_app(make_auth()), 5)}) == 5
+
+
+def test_the_repr_of_an_opened_login_leaves_out_its_cookie():
+    assert "sealed" not in repr(Opened(Login("7", User("1"), 0, 0, 1, 1, "app"), b"sealed"))
 
 
 async def test_session_id_is_random_and_the_store_never_sees_it(clock):
