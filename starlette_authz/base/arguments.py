@@ -1,6 +1,6 @@
 """Parsers for the two kinds of argument that the whole API shares: lists of names, and durations."""
 
-import math
+import sys
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
 
@@ -8,6 +8,8 @@ from .errors import ConfigError
 
 Names = str | Iterable[str]
 Duration = timedelta | float
+
+_LARGEST = sys.float_info.max
 
 
 def parse_names(value: Names, place: str, *, allow_empty: bool = False) -> tuple[str, ...]:
@@ -32,7 +34,8 @@ def parse_names(value: Names, place: str, *, allow_empty: bool = False) -> tuple
 def parse_seconds(value: Duration, place: str, *, allow_zero: bool = False) -> float:
     """Return a `timedelta` or a number as a positive number of seconds."""
     seconds = value.total_seconds() if isinstance(value, timedelta) else value
-    if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not math.isfinite(seconds):
+    # The comparison also refuses NaN, and an integer too large for a float.
+    if isinstance(seconds, bool) or not isinstance(seconds, int | float) or not abs(seconds) <= _LARGEST:
         raise ConfigError(f"{place} must be a timedelta or a number of seconds, not {value!r}.")
     if seconds < 0 or (seconds == 0 and not allow_zero):
         raise ConfigError(f"{place} must be longer than zero, not {value!r}.")

@@ -61,13 +61,21 @@ def parse_link(link: object, asker: str) -> str | None:
     if link is None:
         return None
     text = str(link)
-    url = local_url(text) or trusted_url(text, lambda origin: True)
+    url = local_url(text) or trusted_url(text, _names_a_host)
     if url is None or re.search(r"[?&]token=|[{}\s]", text):
         raise ConfigError(
             f"{asker}(link=) must be a path such as '/welcome' or an http(s) URL, with no token in it. "
             "The token is added to it as ?token=."
         )
     return url
+
+
+def _names_a_host(origin: str) -> bool:
+    try:
+        parts = urlsplit(origin)
+        return bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
 
 
 def parse_email_field(typed: object, domains: AllowedDomains | None = None) -> str:

@@ -191,7 +191,11 @@ async def test_where_a_link_leads(worker, link, url):
 
 
 @pytest.mark.parametrize(
-    "link", ["welcome", "//a.example", "javascript:a", "/a?token=", "/{token}", "/a\n", "", 1]
+    "link",
+    [
+        *("welcome", "//a.example", "javascript:a", "/a?token=", "/{token}", "/a\n", "", 1),
+        *("http://[", "https://a.example:port/", "https://:8000/a", "https://a.example:99999"),
+    ],
 )
 def test_a_bad_link_stops_start_up(link):
     with pytest.raises(ConfigError, match=r"Test\(link=\) must be a path"):

@@ -24,7 +24,7 @@ class Totp(Feature):
     """
 
     def __init__(self, issuer: str | None = None) -> None:
-        if issuer is not None and (not is_plain_text(issuer, MAX_LABEL) or ":" in issuer):
+        if issuer is not None and (not is_plain_text(issuer, MAX_LABEL) or ":" in issuer or issuer.isspace()):
             raise ConfigError(
                 f"Totp(issuer=) must be a name such as 'Shop', of 1 to {MAX_LABEL} characters with no colon."
             )

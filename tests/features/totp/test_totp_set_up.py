@@ -179,7 +179,7 @@ async def test_the_tables_and_events_hold_no_secret_or_code(site, phone, tmp_pat
         assert secret.replace("-", "") not in stored
 
 
-@pytest.mark.parametrize("issuer", ["", "a:b", "x" * 65, "a\nb", 7])
+@pytest.mark.parametrize("issuer", ["", " ", "a:b", "x" * 65, "a\nb", 7])
 def test_a_bad_issuer_is_refused(issuer):
     with pytest.raises(ConfigError, match=r"Totp\(issuer=\)"):
         Totp(issuer)
