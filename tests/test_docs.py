@@ -132,6 +132,12 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors_of(target), f"{file}#{anchor}"
 
 
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_every_block_is_closed(page):
+    # An example that is not closed is no block, so it would never be run.
+    assert "```" not in BLOCK.sub("", page.read_text())
+
+
 def test_the_index_lists_every_page():
     index = (ROOT / "docs/index.md").read_text()
     assert [page.name for page in ROOT.glob("docs/*.md") if f"({page.name})" not in index] == ["index.md"]
