@@ -19,7 +19,7 @@ from .accounts.api_keys import ApiKey, need_api_keys
 from .accounts.credentials import CredentialStore
 from .accounts.mailed import need_invitations
 from .assembly import Arguments, assemble
-from .base.arguments import Duration, Names, parse_names
+from .base.arguments import Duration, Names, parse_flag, parse_names
 from .base.decision import Decision
 from .base.errors import ConfigError, Unavailable
 from .base.events import Event
@@ -197,6 +197,7 @@ class Auth:
         state = state_of(request, "auth.login()", self._impl)
         if not isinstance(user, User) or not user.is_authenticated:
             raise ConfigError("auth.login() takes a User, as in User(id, name, roles), and not GUEST.")
+        parse_flag(skip_second_factor, "auth.login(skip_second_factor=)")
         result = state.result if state.result and state.result.user.id == user.id else AuthResult(user, "app")
         if result.user != user:
             result = result._replace(user=user, source="app")
@@ -217,6 +218,7 @@ class Auth:
 
     async def issue_token(self, user: User, *, skip_second_factor: bool = False) -> str:
         """Return a token of `BearerTokens`, which is never fresh. It raises as `login` does."""
+        parse_flag(skip_second_factor, "auth.issue_token(skip_second_factor=)")
         with _logging_outage("auth.issue_token()"):
             return await token_for_user(self._impl, user, skip_second_factor=skip_second_factor)
 

@@ -31,6 +31,13 @@ def parse_names(value: Names, place: str, *, allow_empty: bool = False) -> tuple
     return tuple(dict.fromkeys(item.strip() for item in items))
 
 
+def parse_flag(value: bool, place: str) -> bool:
+    # The string "false", fresh from the environment, must not switch anything on.
+    if not isinstance(value, bool):
+        raise ConfigError(f"{place} must be True or False, not {value!r}.")
+    return value
+
+
 def parse_seconds(value: Duration, place: str, *, allow_zero: bool = False) -> float:
     """Return a `timedelta` or a number as a positive number of seconds."""
     seconds = value.total_seconds() if isinstance(value, timedelta) else value

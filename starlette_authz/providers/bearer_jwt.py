@@ -8,7 +8,7 @@ from starlette.datastructures import Headers
 
 from ..accounts.account import AuthResult
 from ..accounts.external import ExternalProvider
-from ..base.arguments import Duration, Names, parse_names
+from ..base.arguments import Duration, Names, parse_flag, parse_names
 from ..base.errors import ConfigError
 from ..web.login.forms import BadForm
 from ..web.login.routes import SignInFlow
@@ -21,7 +21,7 @@ from .jwt.claims import ClaimReader
 from .jwt.required_claims import ClaimValues
 from .jwt.resource_metadata import Offer, Resources, parse_resource
 from .jwt.verifier import Verifier
-from .settings import CaFile, is_safe_url, parse_flag, parse_provider_name, parse_text
+from .settings import CaFile, is_safe_url, parse_provider_name, parse_text
 
 BEARER_PREFIX = re.compile("^bearer +", re.IGNORECASE)
 

@@ -5,11 +5,12 @@ import traceback
 from collections.abc import Awaitable, Callable
 
 from ..accounts.external import CheckCrashed, ExternalIdentity, ExternalProvider
+from ..base.arguments import parse_flag
 from ..base.errors import ConfigError, LoginFailed, Unavailable
 from ..base.threads import as_async
 from ..base.user import GUEST, User
 from ..web.plugins import Plugin, Provider
-from .settings import parse_flag, parse_provider_name
+from .settings import parse_provider_name
 
 
 class PasswordCheck(Provider):

@@ -37,13 +37,6 @@ def parse_text(value: object, place: str) -> str:
     return value
 
 
-def parse_flag(value: bool, place: str) -> bool:
-    # The string "false", fresh from the environment, must not switch anything on.
-    if not isinstance(value, bool):
-        raise ConfigError(f"{place} must be True or False, not {value!r}.")
-    return value
-
-
 def is_loopback(host: str | None) -> bool:
     try:
         return host == "localhost" or ipaddress.ip_address(host or "").is_loopback

@@ -15,6 +15,7 @@ from starlette.routing import Mount, Route
 from starlette_authz import (
     BearerJwt,
     BearerTokens,
+    ConfigError,
     EmailLogin,
     HeaderLogin,
     LoginFailed,
@@ -309,6 +310,19 @@ async def test_signing_in_again_keeps_what_was_proved_for_that_user_only(enrolle
     assert (await site.sign_in(client=site.first)).status_code == 401
     assert await site.who(site.first) == "bob"
     assert (await give(site.first, site.code())).json()["user"]["name"] == "ada"
+
+
+@pytest.mark.parametrize("value", ["false", None])
+async def test_only_true_skips_the_second_factor(enrolled, value):
+    async def skip_by(request):
+        await site.auth.login(request, site.ada, skip_second_factor=value)
+        return JSONResponse({})
+
+    site = await enrolled(Route("/open/skip-by", skip_by), providers=[BearerTokens()])
+    with pytest.raises(ConfigError, match=r"login\(skip_second_factor=\) must be True or False"):
+        await site.browser().get("/open/skip-by")
+    with pytest.raises(ConfigError, match=r"issue_token\(skip_second_factor=\) must be True or False"):
+        await site.auth.issue_token(site.ada, skip_second_factor=value)
 
 
 async def test_issue_token_leads_a_login_through_a_step_up_and_back(enrolled):

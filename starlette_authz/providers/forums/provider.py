@@ -18,12 +18,12 @@ from ...accounts.external import ExternalIdentity, ExternalProvider
 from ...accounts.names import name_key
 from ...accounts.passwords.formats import parse_weak_hashes
 from ...accounts.passwords.hashing import PasswordChecker
-from ...base.arguments import Names
+from ...base.arguments import Names, parse_flag
 from ...base.diagnosis import Finding
 from ...base.errors import LoginFailed, Unavailable
 from ...stores.sql.database import Database, UrlOrEngine
 from ...web.plugins import Plugin, Provider
-from ..settings import RoleMap, parse_flag, parse_provider_name
+from ..settings import RoleMap, parse_provider_name
 from .passwords import invision_matches, phpbb_costly_part, phpbb_input, phpbb_matches
 
 log = logging.getLogger("starlette_authz")

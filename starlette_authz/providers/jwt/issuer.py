@@ -10,10 +10,10 @@ from urllib.parse import urlsplit
 from joserfc import jwk, jws, jwt
 from joserfc.errors import JoseError
 
-from ...base.arguments import Duration, Names, parse_names, parse_seconds
+from ...base.arguments import Duration, Names, parse_flag, parse_names, parse_seconds
 from ...base.diagnosis import Finding
 from ...base.errors import ConfigError, Unavailable
-from ..settings import CaFile, is_loopback, is_safe_url, parse_flag, parse_text, parse_url, read_ca_file
+from ..settings import CaFile, is_loopback, is_safe_url, parse_text, parse_url, read_ca_file
 from .claim_paths import Claims, audience_problem, shown
 from .claims import TokenRefused
 from .remote_json import Cached, JsonClient

@@ -11,12 +11,12 @@ from typing import TypeVar
 
 from ...accounts.external import ExternalIdentity, ExternalProvider
 from ...accounts.names import MAX_NAME_LENGTH
-from ...base.arguments import Duration, Names, parse_names, parse_seconds
+from ...base.arguments import Duration, Names, parse_flag, parse_names, parse_seconds
 from ...base.diagnosis import Finding
 from ...base.errors import ConfigError, LoginFailed, Unavailable
 from ...base.frozen import freeze
 from ...web.plugins import Plugin, Provider
-from ..settings import CaFile, RoleMap, parse_flag, parse_provider_name, parse_text, read_ca_file
+from ..settings import CaFile, RoleMap, parse_provider_name, parse_text, read_ca_file
 from .active_directory import LOGON_NAME, PRIMARY_GROUP_ATTRIBUTES, account_problem, holds_domain
 from .connection import SUCCESS, Address, Connection, Result, connect
 from .diagnosis import examine

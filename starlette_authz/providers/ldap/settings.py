@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterable
 from urllib.parse import urlsplit
 
+from ...base.arguments import parse_flag
 from ...base.errors import ConfigError
-from ..settings import is_loopback, parse_flag, parse_text
+from ..settings import is_loopback, parse_text
 from .connection import Address, escape, is_filter
 
 PLACEHOLDER = re.compile(r"\{(\w*)\}")

@@ -6,13 +6,13 @@ from typing import Self
 from urllib.parse import parse_qs, urlsplit
 
 from ...accounts.external import ExternalProvider
-from ...base.arguments import Duration, Names, parse_names, parse_seconds
+from ...base.arguments import Duration, Names, parse_flag, parse_names, parse_seconds
 from ...base.errors import ConfigError
 from ...web.login.routes import LoginButton
 from ...web.plugins import Plugin, Provider
 from ..oidc.provider import OWN_PARAMETERS as OIDC_PARAMETERS
 from ..oidc.routes import oidc_routes, start_path
-from ..settings import CaFile, parse_flag, parse_provider_name, parse_text, parse_url, read_ca_file
+from ..settings import CaFile, parse_provider_name, parse_text, parse_url, read_ca_file
 from .identify import Identify, ask_app, parse_identify
 
 OWN_PARAMETERS = OIDC_PARAMETERS - {"nonce"}

@@ -8,7 +8,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from ...accounts.external import ExternalProvider
-from ...base.arguments import Duration, Names, parse_names
+from ...base.arguments import Duration, Names, parse_flag, parse_names
 from ...base.diagnosis import Finding
 from ...base.errors import ConfigError
 from ...sessions.ticket import Login
@@ -16,7 +16,7 @@ from ...web.login.routes import LoginButton, SignInFlow
 from ...web.plugins import Plugin, Provider
 from ..jwt.claims import ClaimReader
 from ..jwt.required_claims import ClaimValues
-from ..settings import CaFile, parse_flag, parse_provider_name, parse_text, parse_url
+from ..settings import CaFile, parse_provider_name, parse_text, parse_url
 from .diagnosis import diagnose
 from .logout import LogoutEndpoints
 from .routes import oidc_routes, start_path
