@@ -26,6 +26,7 @@ from .sessions.manager import AccountState
 from .sessions.store import SessionStore
 from .web.login.pipeline import LoginStep
 from .web.login.schemes import AuthScheme, AuthSchemes
+from .web.login.standing import note_sign_out
 from .web.plugins import Feature, Plugin, Provider
 from .web.runtime import Runtime
 
@@ -75,22 +76,22 @@ def build_accounts(
     public_url: str | None,
 ) -> AccountService:
     async def end_logins(user_id: str) -> None:
-        authenticator.forget(user_id)
-        await backend.end_all(user_id)
-        for follow in followers:
-            await follow(user_id)
+        note_sign_out(user_id)
+        await tell(backend.end_all, user_id)
 
-    async def refresh_logins(user_id: str) -> None:
+    async def tell(tell_logins: Effect, user_id: str) -> None:
         authenticator.forget(user_id)
-        await backend.request_reload(user_id)
-        for follow in followers:
-            await follow(user_id)
+        try:
+            await tell_logins(user_id)
+        finally:  # An API key needs no store, and so goes on working while that is down.
+            for follow in followers:
+                await follow(user_id)
 
     return AccountService(
         users,
         audit,
         end_logins=end_logins,
-        refresh_logins=refresh_logins,
+        refresh_logins=lambda user_id: tell(backend.request_reload, user_id),
         after_new_password=after_new_password,
         cleaners=cleaners,
         providers=[provider.name for provider in authenticator.providers],

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import logging
 from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
@@ -142,6 +143,27 @@ class LinkStore(Protocol):
         """
 
 
+class Unfinished(Unavailable):
+    """An account has been changed, and an outage has stopped what follows from that."""
+
+
+@contextmanager
+def after_change() -> Iterator[None]:
+    try:
+        yield
+    except Unavailable as error:
+        raise Unfinished(error.problem, error.retry_after) from error
+
+
+@contextmanager
+def logging_unfinished() -> Iterator[None]:
+    """For a change that spends a link. It cannot be tried again, so nobody must be told that it failed."""
+    try:
+        yield
+    except Unfinished as error:
+        log.error("An account was changed, but what follows from that failed: %s", error)
+
+
 class AuthResult(NamedTuple):
     """What every way in yields. It is no login until it has passed the login pipeline.
 
@@ -157,6 +179,14 @@ class AuthResult(NamedTuple):
     expires_at: float | None = None  # of another issuer's token
     skip_second_factor: bool = False  # the app says that none is to be asked for
     methods: tuple[str, ...] = ()  # only where they amount to two factors, as ("passkey",) does
+    # Each says whether a proof still holds. Removing a link or a factor ends only the logins that exist.
+    conditions: tuple[Callable[[], Awaitable[bool]], ...] = ()
+
+    def provided(self, condition: Callable[[], Awaitable[bool]]) -> "AuthResult":
+        return self._replace(conditions=(*self.conditions, condition))
+
+    async def still_holds(self) -> bool:
+        return all([await condition() for condition in self.conditions])
 
 
 def password_stamp(account: Account) -> str:

@@ -90,7 +90,13 @@ async def prove_linked(
         raise LoginFailed("disabled")
     own = account.user
     user = User(own.id, own.name, (*own.roles, *identity.roles), own.data)
-    return AuthResult(user, provider.name, tuple(identity.roles), password_stamp(account), methods=methods)
+
+    async def is_linked() -> bool:
+        holder = await ask_store(cast(LinkStore, users).by_link, provider.name, identity.subject)
+        return holder is not None and holder.user.id == own.id
+
+    stamp = password_stamp(account)
+    return AuthResult(user, provider.name, tuple(identity.roles), stamp, methods=methods).provided(is_linked)
 
 
 def _is_unproved_address(identity: ExternalIdentity) -> bool:

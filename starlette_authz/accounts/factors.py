@@ -79,6 +79,11 @@ class Factors:
         """Return which of "totp", "passkey" and "recovery_code" the account has, or raise `Unavailable`."""
         return await self.table.methods_of(user_id)
 
+    async def has(self, user_id: str, method: str) -> bool:
+        """A recovery code that has just been used may have been the last, and stands for any factor."""
+        methods = await self.methods_of(user_id)
+        return bool(methods) if method == RECOVERY_CODE else method in methods
+
     async def reset(self, user_id: str) -> bool:
         """Remove every factor and any lock-out, and return whether there was a factor. Logins stay."""
         if methods := await self.table.remove_all(user_id):

@@ -183,9 +183,12 @@ class OneTimeTokens:
         try:
             yield
         except Exception:
-            with suppress(Unavailable):
-                await self._table.put_back(row)
+            await self.put_back(row)
             raise
+
+    async def put_back(self, row: TokenRow) -> None:
+        with suppress(Unavailable):
+            await self._table.put_back(row)
 
     async def drop_user(self, user_id: str, purpose: str | None = None) -> bool:
         """End an account's tokens, or those of one purpose, and return whether there were any."""

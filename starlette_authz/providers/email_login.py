@@ -7,7 +7,7 @@ from starlette.responses import Response
 
 from ..accounts.account import Account, AuthResult, password_stamp
 from ..accounts.one_time import Found, InvalidToken
-from ..base.errors import ConfigError, LoginFailed, SecondFactorRequired
+from ..base.errors import ConfigError, LoginFailed, SecondFactorRequired, Unavailable
 from ..web.links import ASKING, TOKEN, MailedLinks, parse_email_field, parse_link
 from ..web.login.routes import LoginButton, SignInFlow
 from ..web.login.session import sign_in
@@ -136,7 +136,7 @@ class _Routes:
         address = parse_email_field(call.values["email"]) if by_code else ""
         try:
             found, account = await (proofs.by_code(address, code) if by_code else proofs.by_token(token))
-            await proofs.tokens.take(found)
+            spent = await proofs.tokens.take(found)
         except InvalidToken:
             self._flow.runtime.audit.record("login_failed", name=address, reason="invalid_token")
             if by_code:
@@ -152,6 +152,9 @@ class _Routes:
             raise
         except LoginFailed:
             raise InvalidToken from None
+        except Unavailable:
+            await proofs.tokens.put_back(spent)
+            raise
         await proofs.limits.forgive(call.state.address)
         return self._flow.signed_in(call)
 

@@ -159,6 +159,15 @@ class SessionManager:
             return None
         return login.with_user(account.user)._replace(password_tag=tags[0], revision=revision)
 
+    async def still_counts(self, login: Login) -> bool:
+        """Ask the store and the account now, whatever this worker has yet to hear of."""
+        return await self.is_signed_in(login) and await self.recheck(login) is not None
+
+    async def is_signed_in(self, login: Login) -> bool:
+        if isinstance(self.backend, TicketBackend):
+            await self.revocations.catch_up()
+        return await self.backend.has_survived_sign_out(login)
+
     async def _has_password(self, login: Login, tags: Sequence[str]) -> bool:
         if login.password_tag in tags:
             return True

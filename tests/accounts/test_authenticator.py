@@ -129,7 +129,7 @@ async def test_an_identity_gets_an_account_only_by_its_link():
     assert await outcome(door.admit(corp, identity)) == "unknown_user"
     assert events[0].details == {"name": "ada", "reason": "unknown_user", "provider": "corp", "subject": "1"}
     await users.link("1", "corp", "1")
-    assert await door.admit(corp, identity) == AuthResult(
+    assert (await door.admit(corp, identity))._replace(conditions=()) == AuthResult(
         User("1", "ada", "admin, staff"),
         "corp",
         ("staff",),

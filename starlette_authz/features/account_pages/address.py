@@ -5,12 +5,12 @@ from functools import partial
 
 from starlette.responses import Response
 
-from ...accounts.account import Account, AccountError, password_stamp
+from ...accounts.account import Account, AccountError, logging_unfinished, password_stamp
 from ...accounts.mailed import AllowedDomains
 from ...accounts.one_time import InvalidToken
 from ...base.errors import Unavailable
 from ...web.account.notices import Notices
-from ...web.account.owner import PROOF, confirm_owner
+from ...web.account.owner import PROOF, confirm_owner, own_account
 from ...web.account.sections import Section, add_section
 from ...web.links import HOUR, TOKEN, MailedLinks, parse_email_field
 from ...web.operations.models import Field, Model
@@ -63,6 +63,7 @@ class AddressSection(MailedLinks):
         await self.limits.count(PURPOSE, address, call.state.address)
         user = account.user
         issued = await self.tokens.issue(PURPOSE, user.id, HOUR, account=account, data={"email": address})
+        await own_account(call.state)  # A sign-out may have come too early to call this link off.
         self.mailer.send("email_confirm", address, name=user.name, link=self.url(issued.token))
         self.runtime.audit.record("email_change_requested", user.id, email=address)
         return page.done(call, "email", 202)
@@ -78,7 +79,8 @@ class AddressSection(MailedLinks):
 
         try:
             async with self.tokens.taking(found):
-                await self.runtime.accounts.set_email(before.user.id, address, check)
+                with logging_unfinished():  # Logins catch up when they next read the account.
+                    await self.runtime.accounts.set_email(before.user.id, address, check)
         except AccountError as error:
             if error.reason == "unknown_user":
                 raise InvalidToken from None

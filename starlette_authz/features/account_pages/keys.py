@@ -9,7 +9,7 @@ from starlette.responses import Response
 from ...accounts.account import Account, AccountError
 from ...accounts.api_keys import MAX_DAYS, ApiKey, ApiKeyService
 from ...web.account.notices import Notices
-from ...web.account.owner import PROOF, confirm_owner, own_account
+from ...web.account.owner import PROOF, confirm_owner
 from ...web.account.sections import Section, add_section
 from ...web.key_grant import KeyScopes
 from ...web.operations.models import Field, Model
@@ -83,12 +83,6 @@ class KeysSection:
         except AccountError as error:
             field = _FIELD_AT_FAULT.get(error.reason)
             raise Refusal(422 if field else 409, error.reason, str(error), field=field) from None
-        try:
-            await own_account(call.state)
-        except Refusal:
-            # A reset came in between, too early to revoke this key with the others.
-            await self._keys.revoke(key.id, key.user_id)
-            raise
         await self._notices.send(account, "key_created", key_name=key.name)
         body = {**_describe(key), "secret": key.secret}
         if call.wants_json:

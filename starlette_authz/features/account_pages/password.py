@@ -46,8 +46,8 @@ class PasswordSection:
         if await self._runtime.accounts.outside_only(account):
             raise Refusal(403, "provider_account", OUTSIDE_ONLY)
         try:
-            await replace_own_password(call.state, account, call.values["password"])
+            async with self._notices.telling(account, "password_changed"):
+                await replace_own_password(call.state, account, call.values["password"])
         except AccountError as error:
             raise bad_field("password", str(error), "bad_password") from None
-        await self._notices.send(account, "password_changed")
         return page.done(call, "password")

@@ -7,7 +7,7 @@ from typing import Any
 from starlette.requests import Request
 from starlette.responses import JSONResponse, RedirectResponse, Response
 
-from ...accounts.account import Account, AccountError, password_stamp
+from ...accounts.account import Account, AccountError, after_change, password_stamp
 from ...accounts.editable import Link
 from ...web.account.linking import Linking, StartLink
 from ...web.account.notices import Notices
@@ -136,13 +136,14 @@ class ProvidersSection(Linking):
 
         account = await confirm_owner(call)
         unlink = partial(self._runtime.accounts.unlink, account.user.id, *link, check=check)
-        # A login that came through this provider may hold its roles, and so ends with the others.
-        if state.login is not None and state.login.source == link[0]:
-            await unlink()
-            await sign_out(state)
-        else:
-            await keep_login_through(state, password_stamp(account), unlink)
-        await self._notices.send(account, "provider_unlinked", provider=self._label(link[0]))
+        async with self._notices.telling(account, "provider_unlinked", provider=self._label(link[0])):
+            # A login that came through this provider may hold its roles, and so ends with the others.
+            if state.login is not None and state.login.source == link[0]:
+                await unlink()
+                with after_change():
+                    await sign_out(state)
+            else:
+                await keep_login_through(state, password_stamp(account), unlink)
         return self._page.done(call, "unlink")
 
     def _has_other_way_in(self, account: Account, links: Sequence[Link], link: Link) -> bool:

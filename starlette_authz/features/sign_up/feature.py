@@ -9,6 +9,7 @@ from ...accounts.passwords.hashing import MAX_PASSWORD_LENGTH
 from ...accounts.passwords.internal import SOURCE
 from ...base.arguments import Names, parse_names
 from ...base.errors import LoginFailed, Unavailable
+from ...web.denial import log_outage
 from ...web.links import ASKING, TOKEN, parse_link
 from ...web.login.routes import LoginButton, SignInFlow
 from ...web.login.session import sign_in
@@ -110,6 +111,10 @@ class _Routes:
         except LoginFailed:
             # As where an app's own table keeps new accounts disabled until someone approves them.
             raise Refusal(403, "sign_in_failed", NOT_SIGNED_IN) from None
+        except Unavailable as error:
+            # Not "try again", since the link is spent.
+            log_outage(error)
+            raise Refusal(503, "unavailable", NOT_SIGNED_IN, headers=error.headers) from None
         answer = self._flow.signed_in(call)
         return answer._replace(location=self._flow.safe_url(return_to) or answer.location)
 

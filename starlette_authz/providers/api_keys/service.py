@@ -8,12 +8,13 @@ from ...accounts.api_keys import MAX_YEARS, ApiKey, ApiKeyService, KeyRow, KeyTa
 from ...accounts.names import MAX_NAME_LENGTH, is_plain_text
 from ...base.arguments import Duration, Names, parse_seconds
 from ...base.context import current_caller
-from ...base.errors import ConfigError
+from ...base.errors import AuthzError, ConfigError
 from ...policy.urls.rule_index import RuleIndex
 from ...policy.urls.rules import Rules
 from ...sessions.ticket import Login
 from ...web.key_grant import KeyScopes, refuse_keys
 from ...web.login.pipeline import Purpose
+from ...web.login.standing import refuse_lost_login
 from ...web.request_state import RequestState
 from ...web.runtime import Runtime
 from .scopes import choose_scopes
@@ -53,6 +54,12 @@ class KeyManager(ApiKeyService):
                 "too_many_keys", f"A user can have {MAX_KEYS_PER_USER} keys. Revoke one first."
             )
         self._record("create_api_key", key, scopes=list(chosen))
+        try:
+            # A reset may have come too early to revoke this key with the others.
+            await refuse_lost_login(self._runtime, user_id)
+        except AuthzError:
+            await self.revoke(key_id, user_id)
+            raise
         return replace(key, secret=secret)
 
     async def keys_of(self, user_id: str) -> list[ApiKey]:

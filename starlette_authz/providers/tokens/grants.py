@@ -11,7 +11,7 @@ from ...sessions.families import TokenFamilies, TokenPair
 from ...web.denial import NO_STORE
 from ...web.login.forms import BadForm
 from ...web.login.routes import CREDENTIALS
-from ...web.login.second_factor import CODE, spending_code
+from ...web.login.second_factor import CODE, spending_code, with_second_factor
 from ...web.login.session import start_token_login
 from ...web.login.tokens import issue_token
 from ...web.operations.models import FORM, Field, Model
@@ -104,7 +104,7 @@ class TokenEndpoint:
                 raise Refusal(400, "second_factor_required", detail, more=more) from None
         async with spending_code(state, result.user.id, otp) as method:
             state.runtime.audit.record("second_factor", result.user.id, method=method, step_up=False)
-            return await self._start(state, result._replace(methods=(result.source, method)))
+            return await self._start(state, with_second_factor(state.runtime, result, method))
 
     async def _start(self, state: RequestState, result: AuthResult) -> Answer:
         runtime, (lifetime, _, refresh_for) = state.runtime, self._settings

@@ -96,7 +96,13 @@ async def go_on_with_factor(
         except Unavailable:
             if not isinstance(error, Unavailable):
                 raise
-            log.error("User %r added a factor in an outage, so their other logins were not ended.", user_id)
+            log.error(
+                "User %r added a factor in an outage. If the store failed, other logins were not ended.",
+                user_id,
+            )
+            if ends_others:
+                with suppress(Unavailable):  # It may be only the database that is down.
+                    await state.runtime.accounts.end_logins(user_id)
         else:
             raise
 

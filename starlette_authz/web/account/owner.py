@@ -6,14 +6,12 @@ from starlette.responses import Response
 from ...accounts.account import Account, ask_store
 from ...accounts.passwords.hashing import MAX_PASSWORD_LENGTH
 from ...base.errors import LoginFailed
-from ...sessions.ticket import Login
 from ..denial import login_location
 from ..login.routes import SignInFlow
 from ..operations.models import Field
 from ..operations.operation import Call
 from ..operations.refusal import Refusal, bad_field
 from ..request_state import RequestState
-from ..runtime import Runtime
 
 RECENT_SECONDS = 10 * 60
 # For the model of each operation that calls `confirm_owner`.
@@ -26,17 +24,9 @@ async def own_account(state: RequestState) -> Account:
     runtime, login = state.runtime, state.login
     account = await ask_store(runtime.accounts.users.by_id, state.user.id)
     # After the reading, so that a reset which came before it cannot go unnoticed.
-    if login is None or account is None or not await _still_counts(runtime, login):
+    if login is None or account is None or not await runtime.sessions.still_counts(login):
         raise Refusal(401, "not_signed_in", "This login has ended. Sign in again.", headers=_CHALLENGE)
     return account
-
-
-async def _still_counts(runtime: Runtime, login: Login) -> bool:
-    sessions = runtime.sessions
-    if runtime.server_backend is None:
-        # A change may issue this login anew, which must not undo a sign-out that has yet to reach us.
-        await sessions.revocations.catch_up()
-    return await sessions.backend.has_survived_sign_out(login) and await sessions.recheck(login) is not None
 
 
 def is_recent(state: RequestState) -> bool:
@@ -50,13 +40,17 @@ async def confirm_owner(call: Call) -> Account:
     has_password = state.runtime.accounts.has_password(account)
     if password is not None and has_password:
         try:
-            return await state.runtime.authenticator.check_own_password(account.user, password, state.address)
+            proven = await state.runtime.authenticator.check_own_password(
+                account.user, password, state.address
+            )
         except LoginFailed as failure:
             if failure.reason == "throttled":
                 raise
             # Not a 401, which a front end would take for the end of its login.
             detail = "That is not your current password."
             raise bad_field("current_password", detail, "invalid_credentials") from None
+        await own_account(state)  # Again, as hashing took a while.
+        return proven
     if not is_recent(state):
         how = "Give your current password, or sign in again." if has_password else "Sign in again."
         raise Refusal(401, "sign_in_again", f"This change needs a recent sign-in. {how}", headers=_CHALLENGE)

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
-from ...accounts.account import Account, password_stamp
+from ...accounts.account import Account, after_change, password_stamp
 from ...base.errors import ConfigError, LoginFailed
 from ...sessions.keeping import KeptLogin
 from ..request_state import NOBODY, RequestState, identity_of, state_being_served
@@ -54,8 +54,12 @@ async def keep_login_through(
         return
     kept = KeptLogin(state.runtime.sessions, opened, proved)
     await kept.save(stamp)
+    # At the last moment, because going on issues this login anew, which would undo a sign-out.
+    if not await state.runtime.sessions.is_signed_in(opened.login):
+        raise LoginFailed("wrong_password")
     stamp = await change() or stamp
-    opened = await kept.restore(stamp, {} if state.session is None else state.session.stored)
+    with after_change():
+        opened = await kept.restore(stamp, {} if state.session is None else state.session.stored)
     if opened is None:
         state.set_identity(NOBODY)
     elif opened.login.fixed:

@@ -13,6 +13,7 @@ from ...sessions.ticket import GROUPS
 from ..cookie import MAX_COOKIES_OF_OUR_NAME, CookieHeaders
 from ..request_state import RequestState
 from ..runtime import Runtime
+from .standing import has_lost_login
 
 PURPOSE, VERSION = "second-factor", 1
 LIFETIME = 5 * 60
@@ -62,6 +63,8 @@ class PendingSignIns:
             "next": return_to,
         }
         issued = await self.tokens.issue(PURPOSE, None, LIFETIME, account=account, data=data)
+        if not await result.still_holds():
+            raise LoginFailed("wrong_password")
         secure = self._runtime.cookie.is_secure(state.scope)
         state.pending_cookie = self._cookie.setting(issued.token.encode(), secure=secure, max_age=LIFETIME)
 
@@ -110,9 +113,17 @@ class PendingSignIns:
         return member.extras
 
 
-def with_proved_methods(state: RequestState, result: AuthResult) -> AuthResult:
+async def with_proved_methods(state: RequestState, result: AuthResult) -> AuthResult:
     """Someone who signs in again keeps the two factors of the login that they have."""
     login = state.login
     if login is None or login.user.id != result.user.id or not login.has_two_factors:
         return result
-    return result._replace(methods=(*login.methods, *result.methods))
+
+    async def has_login() -> bool:
+        return not await has_lost_login(state)
+
+    if not await has_login():
+        return result
+    result, server = result._replace(methods=(*login.methods, *result.methods)), state.runtime.server_backend
+    # Under max_sessions it may be the new login that ends the old one.
+    return result if server and server.max_sessions else result.provided(has_login)

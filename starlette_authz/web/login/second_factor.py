@@ -2,10 +2,12 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import NamedTuple
 
 from starlette.responses import RedirectResponse, Response
 
+from ...accounts.account import AuthResult
 from ...accounts.factors import RECOVERY_CODE
 from ...accounts.one_time import InvalidToken
 from ...base.errors import LoginFailed, Unavailable
@@ -15,6 +17,7 @@ from ..operations.operation import Answer, Call, Operation
 from ..operations.refusal import Refusal
 from ..request_state import RequestState
 from ..routing.auth_routes import SECOND_FACTOR_PATH
+from ..runtime import Runtime
 from .factors import add_method, listed_factors
 from .pending import Pending, PendingSignIns
 from .routes import SignInFlow
@@ -47,6 +50,12 @@ async def need_claimant(state: RequestState) -> Claimant:
     return claimant
 
 
+def with_second_factor(runtime: Runtime, result: AuthResult, method: str) -> AuthResult:
+    assert runtime.factors is not None
+    has_factor = partial(runtime.factors.has, result.user.id, method)
+    return result._replace(methods=(result.source, method)).provided(has_factor)
+
+
 async def finish_second_factor(flow: SignInFlow, call: Call, claimant: Claimant, method: str) -> Answer:
     """Answer an operation in which the claimant has proved `method`. Its `answers` has `SIGNED_IN`."""
     state, pending, sign_ins = call.state, claimant.pending, flow.runtime.services.find(PendingSignIns)
@@ -54,7 +63,7 @@ async def finish_second_factor(flow: SignInFlow, call: Call, claimant: Claimant,
         if pending is None or sign_ins is None:
             await add_method(state, method)
         else:
-            result = pending.result._replace(methods=(pending.result.source, method))
+            result = with_second_factor(flow.runtime, pending.result, method)
             async with sign_ins.tokens.taking(pending.found):
                 await begin_login(state, result, pending.terms)
     except (InvalidToken, LoginFailed):

@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 
 from ...accounts.account import AuthResult
 from ...base.arguments import Duration
-from ...base.errors import ConfigError, LoginTooLarge, SecondFactorRequired, Unavailable
+from ...base.errors import ConfigError, LoginFailed, LoginTooLarge, SecondFactorRequired, Unavailable
 from ...sessions.backend import Opened
 from ...sessions.data import MAX_SESSION_BYTES, SessionData
 from ...sessions.lifetime import parse_login_length
@@ -81,7 +81,7 @@ async def sign_in(
         lasts=None if lasts is None else parse_login_length(lasts, "auth.login(lasts=)"),
     )
     try:
-        await begin_login(state, with_proved_methods(state, result), terms)
+        await begin_login(state, await with_proved_methods(state, result), terms)
     except SecondFactorRequired as error:
         state.denial = error
         if (pending := runtime.services.find(PendingSignIns)) is not None:
@@ -114,7 +114,7 @@ async def begin_login(state: RequestState, result: AuthResult, terms: Terms) -> 
     with _noting_oversize(runtime, state, login):
         opened = await runtime.sessions.issue(login, "cookie", data)
         header = _cookie_header(state, opened.login, opened.value)
-    await _check_factors_again(runtime, result)
+    await _check_again(runtime, result)
     if not ends_first:
         await _end_cookies(state)
     if session is not None and not keeps_data:
@@ -125,9 +125,11 @@ async def begin_login(state: RequestState, result: AuthResult, terms: Terms) -> 
     runtime.audit.record("login", login.user.id, source=login.source, remember=login.persistent)
 
 
-async def _check_factors_again(runtime: Runtime, result: AuthResult) -> None:
-    """A first factor ends only the sessions that exist, so look again before this one is handed out."""
+async def _check_again(runtime: Runtime, result: AuthResult) -> None:
+    """A change ends only the sessions that exist, so look again before this one is handed out."""
     if runtime.server_backend is not None:
+        if not await result.still_holds():
+            raise LoginFailed("wrong_password")
         await runtime.logins.check_factors(result)
 
 
@@ -142,7 +144,7 @@ async def start_token_login(
     login = await runtime.logins.run(result, "token", lasts=lasts)
     with _noting_oversize(runtime, state, login):
         tokens = await hand_out(login if state is None else _with_origin(state, login))
-    await _check_factors_again(runtime, result)
+    await _check_again(runtime, result)
     runtime.audit.record("login", login.user.id, source=login.source, remember=False)
     return tokens
 

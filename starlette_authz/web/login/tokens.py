@@ -1,6 +1,7 @@
 """Our own tokens, as `Auth` hands them out and reads them for an app."""
 
 from abc import abstractmethod
+from functools import partial
 
 from ...accounts.account import AuthResult
 from ...base.errors import ConfigError, SecondFactorRequired
@@ -13,6 +14,7 @@ from ..runtime import Runtime
 from .pending import with_proved_methods
 from .schemes import BearerScheme
 from .session import start_token_login
+from .standing import refuse_lost_login
 
 
 class OwnTokenScheme(BearerScheme):
@@ -41,8 +43,9 @@ async def token_for_user(runtime: Runtime, user: User, *, skip_second_factor: bo
     result = AuthResult(user, "token", extras=FrozenDict(extras), skip_second_factor=skip_second_factor)
     if state is None:
         return await scheme.issue(result, None)
+    result = result.provided(partial(refuse_lost_login, runtime, user.id))
     try:
-        return await scheme.issue(with_proved_methods(state, result), state)
+        return await scheme.issue(await with_proved_methods(state, result), state)
     except SecondFactorRequired as error:
         state.denial = error
         raise
