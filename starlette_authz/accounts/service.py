@@ -293,6 +293,7 @@ class AccountService:
 
         Assignments and entries stay, since the app may have made them along with the account.
         """
+        await self.end_logins(user_id)
         for clean in self.cleaners:
             await clean(user_id)
 

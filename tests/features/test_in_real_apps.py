@@ -10,10 +10,11 @@ from starlette.applications import Starlette
 from starlette.routing import Mount
 from starlette.testclient import TestClient
 
-from starlette_authz import SignUp
+from starlette_authz import ApiKeys, SignUp, Totp
 from starlette_authz.sql import SqlUsers
-from tests.support.accounts import PUBLIC_URL, link_in
+from tests.support.accounts import PUBLIC_URL, link_in, token_in
 from tests.support.apps import CHEAP_HASH, make_auth
+from tests.support.totp import enrol
 
 ADA = {"email": "ada@example.com"}
 
@@ -61,3 +62,25 @@ async def test_stores_that_share_an_engine_in_memory_lose_no_write():
         assert [each.user.name for each in await first.search()] == names
     finally:
         await engine.dispose()
+
+
+@pytest.mark.parametrize("server_sessions", [False, True])
+async def test_a_new_account_inherits_nothing_from_a_deleted_one_with_its_id(make_site, server_sessions):
+    site = make_site(
+        "sync", providers=[ApiKeys()], features=[SignUp(), Totp()], server_sessions=server_sessions
+    )
+    old = await site.add("eve", "eve@example.com")
+    await site.sign_in("eve")
+    await enrol(site)
+    await site.mail()
+    key = await site.auth.create_api_key(old.id, "left behind")
+    site.users.accounts.clear()
+
+    ada = site.browser()
+    await ada.post("/signup", json=ADA)
+    joined = await ada.post(
+        "/signup/confirm", json={"token": token_in(await site.mail()), "password": "flags and lanterns"}
+    )
+    assert (joined.status_code, list(site.users.accounts)) == (200, [old.id])
+    assert (await site.who(ada), await site.who()) == (ADA["email"], "")
+    assert (await site.browser().get("/open/me", headers={"x-api-key": key.secret})).status_code == 401
