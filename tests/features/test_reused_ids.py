@@ -12,11 +12,14 @@ from tests.support.totp import enrol
 class LinkingTable(OwnTable):
     """It gives an identity the account of that name, if there is one."""
 
+    linked = None
+
     def by_link(self, provider, subject):
-        return None
+        return self.linked
 
     def create_linked(self, provider, subject, name, data):
-        return self.by_name(name) or self.accounts.setdefault("1", Account(User("1", name), None))
+        self.linked = self.by_name(name) or self.accounts.setdefault("1", Account(User("1", name), None))
+        return self.linked
 
 
 @pytest.fixture
