@@ -10,7 +10,17 @@ from ..base.arguments import Names, parse_names
 from ..base.errors import ConfigError, LoginFailed
 from ..base.events import AuditTrail
 from ..base.user import User
-from .account import Account, already_linked, ask_store, call_store, email_taken, password_stamp, unknown_user
+from .account import (
+    Account,
+    after_change,
+    already_linked,
+    ask_store,
+    call_store,
+    email_taken,
+    logging_unfinished,
+    password_stamp,
+    unknown_user,
+)
 from .adapter import AsyncUsers
 from .addresses import normalize_email, parse_email
 from .editable import AccountCheck, EditableUsers, Link, LinkCheck, UserCheck, editable_impl
@@ -94,7 +104,8 @@ class AccountService:
             for hook in self.on_address_taken:
                 await hook(address)
         if _making.get() != (self, operation, user_id):
-            await self._follow(operation, user_id)
+            with after_change():
+                await self._follow(operation, user_id)
 
     async def logout_everywhere(self, user_id: str) -> None:
         await self.end_logins(user_id)
@@ -215,11 +226,13 @@ class AccountService:
                 raise LoginFailed("disabled" if account.disabled else "wrong_password")
 
         # Before as well: the new password ends the link, so there is no second try after an outage.
-        for hook in self.on_reset:
+        for hook in (*self.on_reset, self.end_logins):
             await hook(user_id)
-        await self._store_hash(user_id, password_hash, check)
-        for hook in self.on_reset:
-            await hook(user_id)
+        with logging_unfinished():
+            await self._store_hash(user_id, password_hash, check)
+        with logging_unfinished(), after_change():
+            for hook in self.on_reset:
+                await hook(user_id)
 
     async def set_roles(self, user_id: str, roles: Names) -> None:
         await self._make("set_roles", user_id, self._users.set_roles(user_id, roles))
@@ -328,7 +341,8 @@ class AccountService:
             result = await change
         finally:
             _making.reset(token)
-        await self._follow(operation, user_id)
+        with after_change():
+            await self._follow(operation, user_id)
         return result
 
     async def _follow(self, operation: str, user_id: str) -> None:

@@ -26,7 +26,7 @@ from starlette_authz.accounts.passwords import hashing
 from starlette_authz.sql import SqlUsers
 from starlette_authz.stores.sql.database import Database
 from starlette_authz.web.account.factor_reset import reset_factors
-from tests.support.accounts import token_in
+from tests.support.accounts import text_of, token_in
 from tests.support.apps import PASSWORD
 from tests.support.totp import enrol, start
 
@@ -157,6 +157,43 @@ async def test_a_login_that_has_yet_to_hear_of_a_new_password_makes_nothing_that
     assert await site.who() == "ada"
     assert (await site.client.post("/make", headers={"accept": "application/json"})).status_code == 401
     assert await site.auth.list_api_keys(site.ada.id) == keys
+
+
+@pytest.mark.parametrize(
+    ("ask", "finish", "status"),
+    [("/password/forgot", "/password/reset", 204), ("/email-login", "/email-login/confirm", 200)],
+)
+async def test_a_link_outlasts_an_outage_of_the_store(site, monkeypatch, ask, finish, status):
+    fields = {**await link_for(site, ask), "password": NEW}
+    with monkeypatch.context() as patch:
+        break_store(site, patch)
+        assert (await site.client.post(finish, json=fields)).status_code == 503
+    assert (await site.client.post(finish, json=fields)).status_code == status
+
+
+async def test_a_reset_that_is_made_says_so_whatever_fails_afterwards(site, monkeypatch):
+    fields = {**await link_for(site, "/password/forgot"), "password": NEW}
+    break_store(site, monkeypatch, after=1 if site.runtime.server_backend is None else 2)
+    assert (await site.browser().post("/password/reset", json=fields)).status_code == 204
+    assert (await site.mail())["To"] == "ada@example.com"
+    assert await site.who() == ""
+
+
+async def test_the_old_address_hears_of_a_change_in_an_outage(site, monkeypatch):
+    fields = await link_for(site, "/account/email", "eve@example.com")
+    break_store(site, monkeypatch)
+    assert (await site.browser().post("/account/email/confirm", json=fields)).status_code == 204
+    assert (await site.mail())["To"] == "ada@example.com"
+
+
+async def test_a_password_stays_in_an_outage_or_else_its_owner_hears_of_the_change(site, monkeypatch):
+    before = await site.users.by_id(site.ada.id)
+    for writes, stays in [(0, True), (1, False)]:
+        with monkeypatch.context() as patch:
+            break_store(site, patch, after=writes)
+            assert (await site.client.post("/account/password", json={"password": NEW})).status_code == 503
+        assert (await site.users.by_id(site.ada.id) == before) is stays
+    assert "password" in text_of(await site.mail())
 
 
 async def test_a_key_of_a_disabled_account_stops_while_the_store_is_down(site, monkeypatch):
