@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import httpx
 import pytest
 from fastapi import FastAPI
-from pydantic import SecretStr
+from pydantic import BaseModel, SecretStr
 from starlette.applications import Starlette
 from starlette.background import BackgroundTask
 from starlette.datastructures import Secret
@@ -150,15 +150,18 @@ def test_endpoint_returns_a_user_without_its_data_and_takes_none_from_a_body():
     def several(user: OptionalUser) -> list[User | None]:
         return [user]
 
-    @app.post("/forgot-depends")
-    def forgot(user: User) -> str:
-        return user.name
+    class Note(BaseModel):
+        author: User
+
+    @app.post("/notes")
+    def write(note: Note) -> str:
+        return note.author.name
 
     client, ada = client_of(app), {"id": "1", "name": "ada", "roles": ["admin"]}
     assert client.get("/open/all").json() == [None]
     sign_in(client)
     assert (client.get("/me").json(), client.get("/open/all").json()) == (ada, [ada])
-    assert client.post("/forgot-depends", json=ada).status_code == 422
+    assert client.post("/notes", json={"author": ada}).status_code == 422
     schema = app.openapi()
     answer = schema["paths"]["/me"]["get"]["responses"]["200"]["content"]["application/json"]["schema"]
     model = schema["components"]["schemas"][answer["$ref"].rpartition("/")[2]]

@@ -7,7 +7,7 @@ import sys
 import traceback
 from collections.abc import Awaitable, Callable, Iterator
 from itertools import islice
-from typing import Any, TypeVar, cast, get_args
+from typing import Any, TypeVar, cast, get_args, get_origin
 
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import HTTPConnection
@@ -129,7 +129,8 @@ def parts_of(*annotations: Any) -> Iterator[Any]:
     """Yield all that annotations are made of. A `Depends` stands for its function."""
     for each in annotations:
         yield getattr(each, "dependency", each)
-        yield from parts_of(*get_args(each))
+        if get_origin(each) is not type:
+            yield from parts_of(*get_args(each))
 
 
 def _is_validator(part: object) -> bool:

@@ -139,6 +139,7 @@ def test_a_user_that_would_come_from_the_request_stops_start_up(caplog, annotati
         (Any, Depends(lambda: Requires(roles="admin")), True),
         (User, Requires(roles="admin"), False),
         (OptionalUser, None, False),
+        (type[User], User, False),
         (Annotated[str | None, harmless], None, False),
     ],
 )
