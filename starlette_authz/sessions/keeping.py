@@ -27,9 +27,10 @@ class KeptLogin:
         login, store = self._opened.login, self._sessions.store
         # Beforehand, or a parallel request with this token would meet the new hash and end the login.
         # For a cookie it only shows, while nothing has changed yet, that the store takes writes.
-        subject = kept_through(login, self._sessions.password_tag(new_password_stamp))
-        until = login.expires_at if login.fixed else self._sessions.clock()
-        await self._sessions.revocations.publish(LOGIN_KEPT, subject, until=until, keep_here=login.fixed)
+        if login.fixed or store is not None:
+            subject = kept_through(login, self._sessions.password_tag(new_password_stamp))
+            until = login.expires_at if login.fixed else self._sessions.clock()
+            await self._sessions.revocations.publish(LOGIN_KEPT, subject, until=until, keep_here=login.fixed)
         # Even where logins are tickets, one with refresh tokens has a record in the store.
         has_record = self._opened.stored is not None or FAMILY_ENDS_AT in login.extras
         if login.fixed and has_record and store is not None:
