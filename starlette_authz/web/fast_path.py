@@ -7,7 +7,6 @@ from ..base.bounded import BoundedCache
 from ..sessions.backend import CACHE_ENTRIES
 from ..sessions.ticket_backend import TicketBackend
 from .key_grant import GRANT_KEY
-from .login.schemes import GrantScheme
 from .request_state import NOBODY, Identity, RequestState, identity_of
 from .response import send_privately
 from .runtime import Runtime
@@ -26,7 +25,7 @@ class FastPath:
         self._validity = runtime.sessions.validity
         self._feed_poller = runtime.sessions.revocations.poller
         self._policy_pollers = runtime.policy_pollers
-        self._keys = next((each for each in runtime.schemes.all if isinstance(each, GrantScheme)), None)
+        self._keys = runtime.schemes.keys
         # Only parsing and cryptography are cached. Validity is asked every time.
         self._by_header: BoundedCache[bytes, Identity] = BoundedCache(CACHE_ENTRIES)
         self._by_token: BoundedCache[tuple[bytes, bytes], Identity] = BoundedCache(CACHE_ENTRIES)

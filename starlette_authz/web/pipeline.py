@@ -20,7 +20,7 @@ from .denial import (
 from .forward_auth import forwarded_path
 from .key_grant import GRANT_KEY, KeyRefusal, key_of
 from .login.forms import BadForm
-from .login.schemes import AuthHeaders, AuthScheme, GrantScheme
+from .login.schemes import AuthHeaders, AuthScheme
 from .login.session import identify_by_headers, restore_cookie
 from .proxy import ProxyAnswer
 from .request_state import NOBODY, RequestState, identity_of
@@ -128,8 +128,8 @@ async def _identify(
         if not by_address:
             return await denial_response(state, by_address, is_final=True)
     try:
-        if isinstance(scheme, GrantScheme):
-            key = state.scope[GRANT_KEY] = await scheme.grant(headers)
+        if (keys := state.runtime.schemes.keys) is not None and scheme is keys:
+            key = state.scope[GRANT_KEY] = await keys.grant(headers)
             state.set_identity(identity_of(key.login))
         else:
             await identify_by_headers(state, scheme, headers, active)

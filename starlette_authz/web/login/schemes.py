@@ -86,6 +86,7 @@ class AuthSchemes:
         self.all = sorted(schemes, key=lambda scheme: scheme.rank)
         self.header_names = frozenset(name for scheme in self.all for name in scheme.header_names)
         self.private = frozenset(scheme for scheme in self.all if scheme.is_private)
+        self.keys = next((scheme for scheme in self.all if isinstance(scheme, GrantScheme)), None)
 
     def claiming(self, headers: AuthHeaders) -> list[AuthScheme]:
         return [scheme for scheme in self.all if scheme.claims(headers)]
