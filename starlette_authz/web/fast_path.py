@@ -6,7 +6,7 @@ from time import monotonic
 from ..base.bounded import BoundedCache
 from ..sessions.backend import CACHE_ENTRIES
 from ..sessions.ticket_backend import TicketBackend
-from .key_grant import GRANT_KEY
+from .key_grant import GRANT_KEY, KeyGrant
 from .request_state import NOBODY, Identity, RequestState, identity_of
 from .response import send_privately
 from .runtime import Runtime
@@ -29,6 +29,7 @@ class FastPath:
         # Only parsing and cryptography are cached. Validity is asked every time.
         self._by_header: BoundedCache[bytes, Identity] = BoundedCache(CACHE_ENTRIES)
         self._by_token: BoundedCache[tuple[bytes, bytes], Identity] = BoundedCache(CACHE_ENTRIES)
+        self._by_key: BoundedCache[KeyGrant, Identity] = BoundedCache(CACHE_ENTRIES)
 
     def identify(self, state: RequestState) -> Identity | None:
         for poller in self._policy_pollers:
@@ -70,7 +71,9 @@ class FastPath:
         state.scope[GRANT_KEY] = key
         if self._keys.is_private:
             state.raw_send = partial(send_privately, state.raw_send)
-        return identity_of(key.login)
+        if (identity := self._by_key.get(key)) is None:
+            self._by_key.put(key, identity := identity_of(key.login))
+        return identity
 
     def _read(self, header: bytes) -> Identity | None:
         values = self._cookie.values_in(header)
