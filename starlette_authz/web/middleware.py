@@ -18,7 +18,7 @@ from .login.session import save_late_changes
 from .pipeline import check_request, csrf_refusal, key_refusal
 from .proxy import ProxyAnswer
 from .request_state import SCOPE_KEY, RequestState
-from .response import ServedRequest, ask_for_second_factor, deny, refuse, send_with_changes, was_refused
+from .response import ServedRequest, ask_for_second_factor, deny, drop, refuse, send_with_changes, was_refused
 from .routing.auth_routes import AuthRoutes
 from .routing.root_path import find_root_paths
 from .runtime import Runtime
@@ -115,6 +115,10 @@ class AuthMiddleware:
         finally:
             context.current_caller.reset(outer_caller)
             scope[SCOPE_KEY] = outer
+            if is_http:
+                # A server's keep-alive timer copies the context, and with it the state. The more that holds,
+                # the more often the garbage collector pauses a worker with many connections.
+                state.raw_send, state.raw_receive = drop, _disconnect
             if state.stream is not None:
                 runtime.streams.release(state.stream)
 
@@ -124,6 +128,10 @@ class AuthMiddleware:
         if auth_routes.root_paths:
             self._fast_path = None
         return auth_routes
+
+
+async def _disconnect() -> Message:
+    return {"type": "http.disconnect"}
 
 
 async def _receive_while_signed_in(state: RequestState) -> Message:

@@ -169,23 +169,23 @@ async def ask_for_second_factor(state: RequestState, error: SecondFactorRequired
 
 
 def was_refused(state: RequestState) -> bool:
-    return state.detour is _drop
+    return state.detour is drop
 
 
 async def refuse(state: RequestState, response: Response, app: object = None) -> None:
     """Answer in the app's place, and drop whatever it still sends. `app` is the app that was not called."""
     state.denial = None
-    state.detour = _drop
+    state.detour = drop
     if state.scope["type"] == "websocket":
         code = TRY_AGAIN_LATER if response.status_code == 503 else POLICY_VIOLATION
         await state.raw_send({"type": "websocket.close", "code": code, "reason": ""})
         return
     answer = response if app is None else with_inner_cors(response, state, app)
     await answer(state.scope, state.raw_receive, partial(send_with_changes, state))
-    state.detour = _drop
+    state.detour = drop
 
 
-async def _drop(message: Message) -> None:
+async def drop(message: Message) -> None:
     pass
 
 

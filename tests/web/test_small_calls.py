@@ -2,6 +2,8 @@
 
 import asyncio
 import contextvars
+import gc
+import weakref
 from types import SimpleNamespace
 
 import httpx
@@ -22,6 +24,7 @@ from tests.support.apps import (
     SECRET,
     Table,
     client_of,
+    http_scope,
     make_app,
     make_auth,
     make_client,
@@ -166,3 +169,20 @@ def test_endpoint_returns_a_user_without_its_data_and_takes_none_from_a_body():
     answer = schema["paths"]["/me"]["get"]["responses"]["200"]["content"]["application/json"]["schema"]
     model = schema["components"]["schemas"][answer["$ref"].rpartition("/")[2]]
     assert list(model["properties"]) == model["required"] == list(ada)
+
+
+async def test_a_copy_of_the_context_does_not_keep_the_servers_channels():
+    contexts = []
+
+    async def receive():
+        return {"type": "http.request"}
+
+    async def send(message):
+        contexts.append(contextvars.copy_context())  # As a keep-alive timer does.
+
+    await make_app(make_auth())(http_scope("/open"), receive, send)
+    channels = weakref.ref(receive), weakref.ref(send)
+    del receive, send
+    gc.collect()
+    assert len(contexts) == 2
+    assert [channel() for channel in channels] == [None, None]
