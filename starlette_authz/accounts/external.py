@@ -79,7 +79,8 @@ async def prove_linked(
         user = User(f"{provider.name}:{identity.subject}", identity.name, identity.roles, identity.data)
         return AuthResult(user, provider.name, user.roles, methods=methods)
     account = await ask_store(cast(LinkStore, users).by_link, provider.name, identity.subject)
-    if account is None and provider.create_accounts:
+    was_linked = account is not None
+    if not was_linked and provider.create_accounts:
         if takes_email and not provider.assigns_names and _is_unproved_address(identity):
             # Or the owner of that address could never sign up with it.
             identity = identity._replace(name=f"{identity.name} ({provider.name})")
@@ -95,8 +96,9 @@ async def prove_linked(
         holder = await ask_store(cast(LinkStore, users).by_link, provider.name, identity.subject)
         return holder is not None and holder.user.id == own.id
 
-    stamp = password_stamp(account)
-    return AuthResult(user, provider.name, tuple(identity.roles), stamp, methods=methods).provided(is_linked)
+    result = AuthResult(user, provider.name, tuple(identity.roles), password_stamp(account), methods=methods)
+    # A store that caches, or reads from a replica, may not show a new link yet.
+    return result.provided(is_linked) if was_linked else result
 
 
 def _is_unproved_address(identity: ExternalIdentity) -> bool:

@@ -306,9 +306,10 @@ class AccountService:
 
         Assignments and entries stay, since the app may have made them along with the account.
         """
-        await self.end_logins(user_id)
-        for clean in self.cleaners:
-            await clean(user_id)
+        for drop in (self.end_logins, *self.cleaners):
+            # The account exists, so there is no second try: an outage of one step must not stop the rest.
+            with logging_unfinished(), after_change():
+                await drop(user_id)
 
     async def end_logins(self, user_id: str) -> None:
         for end in self.on_sign_out:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from starlette_authz import Account, ApiKeys, Passkeys, PasswordCheck, SignUp, Totp, User
+from starlette_authz import Account, ApiKeys, Passkeys, PasswordCheck, SignUp, Totp, Unavailable, User
 from tests.support.accounts import OwnTable, token_in
 from tests.support.apps import PASSWORD
 from tests.support.passkeys import Device
@@ -42,9 +42,15 @@ async def open_ways(site):
     return by_key.is_success, (await site.device.sign_in(site.browser())).is_success
 
 
+@pytest.mark.parametrize("in_outage", [False, True])
 @pytest.mark.parametrize("way", ["sign-up", "provider"])
-async def test_a_new_account_inherits_no_credentials(site, way):
+async def test_a_new_account_inherits_no_credentials(site, way, in_outage, monkeypatch):
+    async def fail(user_id):
+        raise Unavailable("the store takes no writes")
+
     assert await open_ways(site) == (True, True)
+    if in_outage:
+        monkeypatch.setattr(site.auth._impl.sessions.backend, "end_all", fail)
     site.users.accounts.clear()
     client = site.browser()
     if way == "provider":
@@ -61,3 +67,11 @@ async def test_an_old_account_that_the_table_returns_keeps_its_factors(site):
     answer = await site.sign_in("ada", "outside", site.browser())
     assert answer.json()["error"] == "second_factor_required"
     assert await open_ways(site) == (True, True)
+
+
+async def test_a_first_sign_in_does_not_wait_for_the_table_to_show_its_new_link(make_site, monkeypatch):
+    corp = PasswordCheck("corp", lambda name, password: User(name), create_accounts=True)
+    site = make_site("sync", users=LinkingTable(), providers=[corp])
+    monkeypatch.setattr(site.users, "by_link", lambda provider, subject: None)  # As a cache would.
+    await site.sign_in("bo")
+    assert await site.who() == "bo"
