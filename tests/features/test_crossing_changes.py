@@ -159,6 +159,21 @@ async def test_a_login_that_has_yet_to_hear_of_a_new_password_makes_nothing_that
     assert await site.auth.list_api_keys(site.ada.id) == keys
 
 
+async def test_a_token_may_push_out_the_login_that_asks_for_it(make_site):
+    async def make(request):
+        token = await site.auth.issue_token(request.user)
+        await site.auth.create_api_key(request.user.id, "job")
+        return JSONResponse(token)
+
+    site = make_site(server_sessions=True, max_sessions=1, providers=[BearerTokens(), ApiKeys()])
+    site.app.router.routes.insert(0, Route("/make", make, methods=["POST"]))
+    ada = await site.add()
+    await site.sign_in()
+    response = await site.client.post("/make", json={})
+    assert response.status_code == 200
+    assert (await site.auth.user_for_token(response.json()), await site.who()) == (ada, "")
+
+
 @pytest.mark.parametrize(
     ("ask", "finish", "status"),
     [("/password/forgot", "/password/reset", 204), ("/email-login", "/email-login/confirm", 200)],

@@ -14,7 +14,7 @@ from ..runtime import Runtime
 from .pending import with_proved_methods
 from .schemes import BearerScheme
 from .session import start_token_login
-from .standing import refuse_lost_login
+from .standing import note_sign_out, refuse_lost_login
 
 
 class OwnTokenScheme(BearerScheme):
@@ -27,6 +27,8 @@ class OwnTokenScheme(BearerScheme):
 
 async def issue_token(runtime: Runtime, state: RequestState | None, result: AuthResult, lasts: float) -> str:
     async def hand_out(login: Login) -> str:
+        if runtime.server_backend is not None and runtime.server_backend.max_sessions:
+            note_sign_out(login.user.id)  # The token may push out the login that asks for it.
         return (await runtime.sessions.issue(login, "token", {})).value.decode()
 
     return await start_token_login(runtime, state, result, lasts, hand_out)
