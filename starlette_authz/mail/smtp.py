@@ -14,6 +14,7 @@ from urllib.parse import unquote, urlsplit
 
 from ..base.diagnosis import Finding
 from ..base.errors import ConfigError
+from ..base.extras import need_extra
 from .queue import MailError
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Smtp:
 
     def __init__(self, url: str, *, sender: str) -> None:
         self._impl = SmtpServer(url, sender)
+        need_extra("Smtp", ["aiosmtplib"])
 
     async def __call__(self, message: EmailMessage) -> None:
         await self._impl.send(message)

@@ -4,6 +4,7 @@ import asyncio
 import email
 import email.policy
 import ssl
+import sys
 from contextlib import asynccontextmanager
 
 import pytest
@@ -183,3 +184,9 @@ def test_a_bad_sender_is_refused(sender):
 
 def test_the_repr_holds_no_password():
     assert repr(Smtp("smtps://u:hunter2@mail.example", sender=SENDER)) == "<Smtp mail.example:465>"
+
+
+def test_a_missing_extra_is_named_before_any_mail_is_sent(monkeypatch):
+    monkeypatch.setitem(sys.modules, "aiosmtplib", None)
+    with pytest.raises(ConfigError, match=r'Smtp: .*aiosmtplib.* Install the "accounts" extra'):
+        Smtp("smtp://127.0.0.1", sender=SENDER)
