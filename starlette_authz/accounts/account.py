@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
-from ..base.errors import AuthzError, ConfigError, Unavailable
+from ..base.errors import AuthzError, ConfigError, LoginFailed, Unavailable
 from ..base.frozen import EMPTY
 from ..base.text import encode_text
 from ..base.user import User
@@ -185,8 +185,9 @@ class AuthResult(NamedTuple):
     def provided(self, condition: Callable[[], Awaitable[bool]]) -> "AuthResult":
         return self._replace(conditions=(*self.conditions, condition))
 
-    async def still_holds(self) -> bool:
-        return all([await condition() for condition in self.conditions])
+    async def check_conditions(self) -> None:
+        if not all([await condition() for condition in self.conditions]):
+            raise LoginFailed("wrong_password")
 
 
 def password_stamp(account: Account) -> str:

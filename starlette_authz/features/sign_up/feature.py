@@ -7,7 +7,7 @@ from ...accounts.mailed import AllowedDomains, Invitations, need_invitations
 from ...accounts.one_time import InvalidToken
 from ...accounts.passwords.hashing import MAX_PASSWORD_LENGTH
 from ...accounts.passwords.internal import SOURCE
-from ...base.arguments import Names, parse_names
+from ...base.arguments import Names, parse_flag, parse_names
 from ...base.errors import LoginFailed, Unavailable
 from ...web.denial import log_outage
 from ...web.links import ASKING, TOKEN, parse_link
@@ -20,7 +20,7 @@ from ...web.plugins import Binding, Feature, Plugin
 from ...web.runtime import Runtime
 from .form import MAX_FIELD, MAX_USERNAME
 from .service import CONFIRM_PATH, SignUps
-from .settings import Settings, parse_domains, parse_fields, parse_switch
+from .settings import Settings, parse_domains, parse_fields
 
 PATH = "/signup"
 REQUEST = Model("SignUpRequest", ASKING)
@@ -41,9 +41,9 @@ class SignUp(Feature):
     ) -> None:
         self._settings = Settings(
             roles=parse_names(roles, "SignUp(roles=)", allow_empty=True),
-            invite_only=parse_switch(invite_only, "invite_only"),
+            invite_only=parse_flag(invite_only, "SignUp(invite_only=)"),
             domains=parse_domains(domains),
-            usernames=parse_switch(usernames, "usernames"),
+            usernames=parse_flag(usernames, "SignUp(usernames=)"),
             fields=parse_fields(fields),
             link=parse_link(link, "SignUp"),
         )

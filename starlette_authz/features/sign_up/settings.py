@@ -23,12 +23,6 @@ class Settings:
     link: str | None
 
 
-def parse_switch(value: object, name: str) -> bool:
-    if not isinstance(value, bool):
-        raise ConfigError(f"SignUp({name}=) must be True or False, not {value!r}.")
-    return value
-
-
 def parse_domains(domains: Names | None) -> tuple[str, ...] | None:
     """Return them as they stand in a normalised address."""
     return None if domains is None else tuple(map(_parse_domain, parse_names(domains, "SignUp(domains=)")))

@@ -95,11 +95,9 @@ class TotpService:
         return codes if is_first else []
 
     async def remove(self, state: RequestState, account: Account) -> None:
-        user_id, missing = (
-            account.user.id,
-            Refusal(404, "not_found", "This account has no authenticator app."),
-        )
-        if TOTP not in await self._factors.methods_of(user_id):
+        user_id = account.user.id
+        missing = Refusal(404, "not_found", "This account has no authenticator app.")
+        if not await self._factors.has(user_id, TOTP):
             raise missing
         async with removing_factor(state, account):
             if not await self._table.remove(user_id):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Literal
 
-from ...base.arguments import Names, parse_names
+from ...base.arguments import Names, parse_flag, parse_names
 from ...base.errors import ConfigError
 from ..conditions import Condition, ConditionFunction
 from .addresses import parse_addresses
@@ -86,8 +86,7 @@ class RuleList:
     ) -> None:
         if default not in ("allow", "deny"):
             raise ConfigError(f'Rules(default=) must be "allow" or "deny", not {default!r}.')
-        if not isinstance(ignore_case, bool):
-            raise ConfigError(f"Rules(ignore_case=) must be True or False, not {ignore_case!r}.")
+        parse_flag(ignore_case, "Rules(ignore_case=)")
         if not isinstance(conditions, Mapping | None):
             raise ConfigError("Rules(conditions=) must map names to functions.")
         listed = _by_folder(rules) if isinstance(rules, Mapping) else list(rules)

@@ -63,8 +63,7 @@ class PendingSignIns:
             "next": return_to,
         }
         issued = await self.tokens.issue(PURPOSE, None, LIFETIME, account=account, data=data)
-        if not await result.still_holds():
-            raise LoginFailed("wrong_password")
+        await result.check_conditions()
         secure = self._runtime.cookie.is_secure(state.scope)
         state.pending_cookie = self._cookie.setting(issued.token.encode(), secure=secure, max_age=LIFETIME)
 

@@ -66,8 +66,8 @@ class LoginPipeline:
                 # that this login obeys.
                 login = login if purpose == "request" else await sessions.backend.prepare(login)
                 login = await self._tie_to_account(login, result.password_stamp)
-            if purpose != "request" and not await result.still_holds():
-                raise LoginFailed("wrong_password")
+            if purpose != "request":
+                await result.check_conditions()
             for step in self._steps:
                 await step(login, purpose)
         except LoginFailed as failure:

@@ -175,8 +175,9 @@ class SignInFlow:
             check_values(call.sent, SIGN_OUT)
         except Refusal as error:
             refusal = error
+        headers = AuthHeaders(request.headers.raw)
         for scheme in self.runtime.schemes.all:
-            await scheme.sign_out(AuthHeaders(request.headers.raw), call.sent)
+            await scheme.sign_out(headers, call.sent)
         # No body is so bad that the person should stay signed in. But a program must not
         # believe that a refresh token which we could not read has ended.
         if refusal is not None and call.wants_json:

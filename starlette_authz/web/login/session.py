@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 
 from ...accounts.account import AuthResult
 from ...base.arguments import Duration
-from ...base.errors import ConfigError, LoginFailed, LoginTooLarge, SecondFactorRequired, Unavailable
+from ...base.errors import ConfigError, LoginTooLarge, SecondFactorRequired, Unavailable
 from ...sessions.backend import Opened
 from ...sessions.data import MAX_SESSION_BYTES, SessionData
 from ...sessions.lifetime import parse_login_length
@@ -128,8 +128,7 @@ async def begin_login(state: RequestState, result: AuthResult, terms: Terms) -> 
 async def _check_again(runtime: Runtime, result: AuthResult) -> None:
     """A change ends only the sessions that exist, so look again before this one is handed out."""
     if runtime.server_backend is not None:
-        if not await result.still_holds():
-            raise LoginFailed("wrong_password")
+        await result.check_conditions()
         await runtime.logins.check_factors(result)
 
 
